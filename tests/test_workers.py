@@ -303,3 +303,14 @@ def test_a_fit_runs_on_mpi(tmp_path):
     command = [*private, sys.executable, "-c", ON_LOOPBACK, *launch]
     printed = subprocess.check_output(command, cwd=tmp_path, text=True, timeout=120)
     assert printed.split() == ["rank1", "rank2", "True", "True"]
+
+
+def test_a_spawned_process_can_send_its_scripts_model_to_workers(tmp_path):
+    (script := tmp_path / "study.py").write_text(
+        "import multiprocessing, sgn_nb as sgn\n"
+        "def moments(theta): return theta - 1\n"
+        "def replicate(): print(sgn.minimize(moments, [3], timeout=60, max_evals=1).fun)\n"
+        "if __name__ == '__main__':\n"
+        "    multiprocessing.get_context('spawn').Process(target=replicate).start()\n"
+    )
+    assert float(subprocess.check_output([sys.executable, script])) == 4

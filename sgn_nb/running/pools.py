@@ -58,7 +58,7 @@ class Pool:
                 guard.sweep()
             guard.dismiss()
 
-# %% ../../nbs/running/pools.ipynb #892b958b
+# %% ../../nbs/running/pools.ipynb #b34253eb
 AT_HOME: dict[str, Model] = {}  # The models of runs that were started in this process
 _RECEIVED = threading.local()  # In a worker: each thread's own copies of the latest models
 
@@ -67,6 +67,9 @@ def _dumps(value: object) -> bytes:
     "Pickle lambdas and closures too."
     import cloudpickle
 
+    script = sys.modules["__main__"]
+    if script.__name__ == "__mp_main__":  # In a child of multiprocessing; no worker can import it
+        cloudpickle.register_pickle_by_value(script)
     return bytes(cloudpickle.dumps(value))
 
 
