@@ -1,5 +1,6 @@
 # The site. `make docs` stages the notebooks and this file in _proc/, and smalldocs renders that.
 # Paths are relative to nbs/. The build fails unless the sidebar lists every page once.
+# The notebooks of a `chapter` become the sections of one page: see tools/site_chapters.py.
 project:
   type: website
   output-dir: ../_site
@@ -21,7 +22,7 @@ website:
   sidebar:
     style: docked
     search: true
-    collapse-level: 2
+    collapse-level: 1
     contents:
       - section: Start
         contents:
@@ -39,8 +40,11 @@ website:
           - tutorials/long_runs.ipynb
       - section: The method
         contents:
-          - theory/arrays.ipynb
-          - models/fish_market.ipynb
+          - chapter: The problem and the example
+            about: What is to be minimised, what we may assume, and the model on which each step is tried.
+            contents:
+              - theory/arrays.ipynb
+              - models/fish_market.ipynb
           - theory/smoothing.ipynb
           - theory/local_step.ipynb
           - theory/bandwidth.ipynb
@@ -51,27 +55,40 @@ website:
           - theory/local_model.ipynb
           - theory/trust_region.ipynb
           - theory/root.ipynb
-          - solvers/adaptive/solver.ipynb
-          - solvers/adaptive/constants.ipynb
+          - chapter: The default solver
+            about: How the local model, the trust region and the restarts fit together.
+            contents:
+              - solvers/adaptive/solver.ipynb
+              - solvers/adaptive/constants.ipynb
       - section: Inference
         contents:
           - estimation/gmm.ipynb
           - estimation/smm.ipynb
-          - inference/sandwich.ipynb
-          - inference/jacobian.ipynb
+          - chapter: Standard errors and the J test
+            about: The sandwich, and the directions in which it can be used.
+            contents:
+              - inference/sandwich.ipynb
+              - inference/jacobian.ipynb
           - inference/weights.ipynb
-          - inference/covariance.ipynb
-          - inference/multiway.ipynb
+          - chapter: Covariances and clusters
+            about: The moments' covariance, with independent rows or with clusters in one way or several.
+            contents:
+              - inference/covariance.ipynb
+              - inference/multiway.ipynb
           - inference/kernels.ipynb
           - inference/bootstrap.ipynb
+          - results/hypotheses.ipynb
+          - results/diagnostics.ipynb
+          - chapter: When a fit warns
+            about: How a fit can tell that its standard errors are not to be trusted.
+            contents:
+              - inference/reliability.ipynb
+              - estimation/checks.ipynb
           - inference/jackknife.ipynb
-          - inference/reliability.ipynb
-          - inference/worst_case.ipynb
           - estimation/cue.ipynb
           - estimation/profiles.ipynb
           - estimation/first_stage.ipynb
-          - results/hypotheses.ipynb
-          - results/diagnostics.ipynb
+          - inference/worst_case.ipynb
       - section: Examples
         contents:
           - models/example.ipynb
@@ -89,7 +106,6 @@ website:
           - reference/limits.ipynb
           - reference/glossary.ipynb
           - reference/paper.ipynb
-          - reference/departures.ipynb
           - reference/bibliography.ipynb
       - section: Evidence
         contents:
@@ -106,14 +122,17 @@ website:
       - section: Internals
         contents:
           - CONTRIBUTING.md
-          - section: Classic
+          - solvers/protocol.ipynb
+          - chapter: Inside Classic
+            about: The paper's algorithm as a solver, with its options, probes, bandwidth and stopping rules.
             contents:
               - solvers/classic/solver.ipynb
               - solvers/classic/options.ipynb
               - solvers/classic/probes.ipynb
               - solvers/classic/bandwidth.ipynb
               - solvers/classic/stopping.ipynb
-          - section: Adaptive
+          - chapter: Adaptive's local search
+            about: From one start to one checked minimum.
             contents:
               - solvers/adaptive/evaluations.ipynb
               - solvers/adaptive/state.ipynb
@@ -124,71 +143,94 @@ website:
               - solvers/adaptive/averaging.ipynb
               - solvers/adaptive/dips.ipynb
               - solvers/adaptive/check.ipynb
+          - chapter: Adaptive's global search
+            about: Restarts, the verdict, and what is kept for later stages.
+            contents:
               - solvers/adaptive/restarts.ipynb
               - solvers/adaptive/basins.ipynb
               - solvers/adaptive/verdict.ipynb
               - solvers/adaptive/balance.ipynb
               - solvers/adaptive/memory.ipynb
               - solvers/adaptive/measure.ipynb
-          - section: Reading the inputs
+          - chapter: Reading the inputs
+            about: From what users bring to checked arrays.
             contents:
               - running/inputs.ipynb
               - running/rows.ipynb
+              - inference/readers.ipynb
               - running/sizes.ipynb
-              - running/bounds.ipynb
+          - chapter: Parameters and bounds
+            about: From names, bounds and fixed values to a box and a start.
+            contents:
               - running/parameters.ipynb
+              - running/bounds.ipynb
+              - running/start.ipynb
+          - chapter: Constraints as coordinates
+            about: From a constrained region to a box, and back.
+            contents:
               - running/regions.ipynb
               - running/charts.ipynb
               - running/corners.ipynb
-              - running/start.ipynb
-              - running/solution.ipynb
-              - estimation/labelling.ipynb
-          - section: Running a model
+              - estimation/own_terms.ipynb
+              - results/edges.ipynb
+          - chapter: Running a search
+            about: What lies between a solver and the model.
             contents:
-              - solvers/protocol.ipynb
+              - running/run.ipynb
+              - running/options.ipynb
               - running/calls.ipynb
+              - running/ledger.ipynb
+              - running/tasks.ipynb
+              - running/monitor.ipynb
+              - running/progress.ipynb
+              - running/solution.ipynb
+          - chapter: Workers and signals
+            about: Calling the model in other processes, and stopping them.
+            contents:
               - running/pools.ipynb
               - running/workers.ipynb
               - running/processes.ipynb
               - running/executors.ipynb
               - running/signals.ipynb
-              - running/options.ipynb
-              - running/progress.ipynb
-              - running/journal.ipynb
+          - chapter: Checkpoints and resuming
+            about: What is stored, and how a run goes on from it.
+            contents:
+              - running/checkpoints.ipynb
+              - running/verification.ipynb
               - running/records.ipynb
+              - running/journal.ipynb
               - running/replay.ipynb
               - running/searches.ipynb
-              - running/verification.ipynb
-              - running/checkpoints.ipynb
-              - running/ledger.ipynb
               - running/resumption.ipynb
-              - running/monitor.ipynb
-              - running/tasks.ipynb
-              - running/run.ipynb
-          - section: Estimating
+          - chapter: The stages of a fit
+            about: What gmm and smm do before and after the search.
             contents:
-              - estimation/steps.ipynb
-              - estimation/linearization.ipynb
-              - estimation/errors.ipynb
-              - estimation/sample.ipynb
-              - estimation/checks.ipynb
-              - estimation/verdict.ipynb
-              - estimation/exact.ipynb
-              - estimation/grouped.ipynb
               - estimation/opening.ipynb
-              - estimation/own_terms.ipynb
+              - estimation/steps.ipynb
+              - estimation/exact.ipynb
+              - estimation/errors.ipynb
+              - estimation/linearization.ipynb
+              - estimation/sample.ipynb
+              - estimation/verdict.ipynb
+              - estimation/labelling.ipynb
+              - inference/spectra.ipynb
+          - chapter: Sums by group
+            about: The linear model behind the jackknife and the checks.
+            contents:
+              - inference/groups.ipynb
+              - estimation/grouped.ipynb
+          - chapter: Computing a profile
+            about: Following the minimum along one parameter, and reading a set from it.
+            contents:
               - inference/continuation.ipynb
               - inference/curves.ipynb
-              - inference/groups.ipynb
-              - inference/readers.ipynb
-              - inference/spectra.ipynb
-          - section: Results
+              - results/sets.ipynb
+          - chapter: Tables, plots and files
+            about: What a fit holds, and the forms in which it is shown and saved.
             contents:
               - results/record.ipynb
               - results/summary.ipynb
+              - results/comparison.ipynb
               - results/typesetting.ipynb
               - results/plots.ipynb
-              - results/sets.ipynb
-              - results/edges.ipynb
               - results/storage.ipynb
-              - results/comparison.ipynb

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from site_chapters import chapters, homes_of, joined, plain_sidebar, relinked
 from site_pages import never_run, page
 from smalldocs.layout import KATEX
 from smalldocs.site import build as render
@@ -59,28 +60,41 @@ def sidebar_faults(staged: Path) -> list[str]:
     ]
 
 
-def stage(root: Path, staged: Path) -> list[str]:
-    """Make `staged` a plain Quarto project, and list the notebooks that lack their outputs."""
+def copy_project(root: Path, staged: Path) -> None:
     shutil.rmtree(staged, ignore_errors=True)
     shutil.copytree(root / "nbs", staged, ignore=shutil.ignore_patterns(".*", "__pycache__"))
-    shutil.copy(root / "_quarto.yml", staged)
-    shutil.copy(root / "tools" / "site.css", staged)
+    for path in ("_quarto.yml", "tools/site.css"):
+        shutil.copy(root / path, staged)
     write(staged / "CONTRIBUTING.md", read(root / "CONTRIBUTING.md").replace("](nbs/", "]("))
-    links, faults = {}, []
+
+
+def stage(staged: Path) -> list[str]:
+    """Make the copy a plain Quarto project, and list the notebooks that lack their outputs."""
+    config = yaml.safe_load(read(staged / "_quarto.yml"))
+    found = list(chapters(config["website"]["sidebar"]))
+    homes, pages, links, faults = homes_of(found), {}, {}, []
     for path in sorted(staged.rglob("*.ipynb")):
         name = path.relative_to(staged).as_posix()
+        text = read(path).replace("../CONTRIBUTING.md", "CONTRIBUTING.md")
+        path.unlink()
         try:
-            notebook, names = page(json.loads(read(path)))
+            pages[name], names = page(json.loads(text))
         except (ValueError, SyntaxError) as error:
             sys.exit(f"nbs/{name}: {error}")
-        if never_run(notebook):
+        if never_run(pages[name]):
             faults.append(f"{name} has no stored outputs: run it and save it")
-        write(path, json.dumps(notebook).replace("../CONTRIBUTING.md", "CONTRIBUTING.md"))
         for each in names:  # Public names in backticks become links to their definitions
+            address = f"/{homes.get(name, name)}#api-{each}"
             if each in sgn_nb.__all__:
-                links[f"sgn.{each}"] = f"/{name}#api-{each}"
+                links[f"sgn.{each}"] = address
             if each in sgn_nb.__all__ or name.startswith("theory/"):
-                links[each] = f"/{name}#api-{each}"
+                links[each] = address
+    for name, notebook in joined(pages, found).items():
+        write(staged / name, json.dumps(notebook))
+    guide = staged / "CONTRIBUTING.md"
+    write(guide, relinked(read(guide), guide.name, homes))
+    config["website"]["sidebar"] = plain_sidebar(config["website"]["sidebar"])
+    write(staged / "_quarto.yml", yaml.safe_dump(config, sort_keys=False))
     write(staged / "_symbols.json", json.dumps(links))
     return faults
 
@@ -109,9 +123,10 @@ def go_offline(site: Path, katex: Path) -> None:
 def build(root: Path, katex: Path) -> list[str]:
     """Build the site of the project in `root`, and list its faults."""
     staged = root / "_proc"
-    faults = stage(root, staged)
+    copy_project(root, staged)
     if wrong := sidebar_faults(staged):  # Rendering would repeat these once for every page
-        return faults + sorted(wrong)
+        return sorted(wrong)
+    faults = stage(staged)
     site = render(staged, quiet=True)
     go_offline(site.out, katex)
     return [*faults, *site.warnings]

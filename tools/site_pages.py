@@ -28,6 +28,17 @@ def text_cell(source: str, kind: str = "markdown") -> Cell:
     return {"cell_type": kind, "metadata": {}, "source": source}
 
 
+def front_cell(title: str, about: str) -> Cell:
+    """The cell that gives a page its title, and the line beneath it."""
+    return text_cell(f"---\n{yaml.safe_dump({'title': title, 'subtitle': about})}---", "raw")
+
+
+def front_matter(cell: Cell) -> tuple[str, str]:
+    """What `front_cell` was given."""
+    front = yaml.safe_load(cell["source"].strip("-"))
+    return front["title"], front["subtitle"]
+
+
 def html_cell(markup: str) -> Cell:
     return text_cell(f"```{{=html}}\n{markup}\n```")
 
@@ -162,8 +173,7 @@ def page(notebook: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
     if not (found := TITLE.match(opening + "\n")):
         raise ValueError("the first cell must start with '# Title'")
     title, description = found[1], " ".join(line[1:].strip() for line in found[2].splitlines())
-    front = yaml.safe_dump({"title": title, "subtitle": description.replace("`", "")})
-    cells = [text_cell(f"---\n{front}---", "raw"), text_cell(opening[found.end() :])]
+    cells = [front_cell(title, description.replace("`", "")), text_cell(opening[found.end() :])]
     setup = [split(cell) for cell in takewhile(is_setup, rest)]
     shown = [text for directives, text in setup if text.strip() and "hide" not in directives]
     if shown:  # Imports that come before any text
@@ -172,5 +182,4 @@ def page(notebook: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
     names: list[str] = []
     for cell in rest:
         cells.extend(code_cells(cell, title, names) if cell["cell_type"] == "code" else [cell])
-    cells = [{**cell, "id": f"cell-{number}"} for number, cell in enumerate(cells)]
     return {**notebook, "cells": cells}, names
