@@ -227,6 +227,13 @@ def test_a_weak_instrument_is_told_to_profile(kind):
     assert sum("use profile=[" in text and "'b']" in text for text in texts) >= 2
 
 
+def test_a_parameter_that_is_weak_through_a_profiled_one_is_not_sent_for_a_profile():
+    data = Linear.draw(1, strength=0.1)
+    shifted = Linear(data.y, data.x + np.array([0, 5]), data.z).smooth
+    fit, text = doubted(sgn.gmm, shifted, [0, 0], names=["a", "b"], profile=["b"])
+    assert fit.weak == ("a", "b") and "confidence set" in text and "use profile" not in text
+
+
 def test_step_moments_that_flatten_out_are_weak():
     draws = np.random.default_rng(0).normal(size=20_000)
     options = {"bounds": [(-3, 9)], "n_sim": np.inf}
@@ -269,6 +276,23 @@ def test_fixed_cov_is_the_two_step_formula():
     assert_allclose(
         calibrated(fixed_cov={"c": 0.09}).cov, calibrated(fixed_cov=[[0, 0], [0, 0.09]]).cov
     )
+
+
+@pytest.mark.parametrize("cov", [None, sgn.WorstCase(SE)])
+def test_fixed_values_are_said_to_be_taken_as_known_until_the_user_says_so(cov, tmp_path):
+    plain, known = calibrated(cov), calibrated(cov, fixed_cov=0)
+    assert "take 'c', 'd' as known" in plain.summary() and not plain.warnings
+    known.save(tmp_path / "fit")
+    for fit in (known, sgn.load(tmp_path / "fit"), calibrated(cov, fixed_cov=0 * OMEGA)):
+        assert fit.summary() == plain.summary().partition("\nNote:")[0]
+        assert_allclose(fit.sensitivity(True), plain.sensitivity(True))
+        assert_allclose(fit.delta(np.sum), plain.delta(np.sum))
+    assert "as known" not in calibrated(cov, fixed_cov={"c": 0.09}).summary()
+
+
+def test_standardized_sensitivities_share_out_the_variance():
+    fit = calibrated(fixed_cov={"c": 0.09, "d": 0.04})
+    assert_allclose((fit.sensitivity(standardized=True) ** 2).sum(axis=1), 1)
 
 
 def test_fixed_cov_on_steps_stays_in_bounds_and_in_the_checkpoint(tmp_path):

@@ -55,7 +55,7 @@ def _smooth(run: Run, derivative: Derivative, cov: Array) -> bool:
     miss, size = np.linalg.norm([moved - here - expected, expected] @ metric.T, axis=1)
     return bool(miss < 0.01 * size)
 
-# %% ../../nbs/estimation/errors.ipynb #9616e4c3
+# %% ../../nbs/estimation/errors.ipynb #6def5971
 @dataclass
 class Inference:
     "What is known about an estimate's error. Whatever a run did not get to stays NaN."
@@ -138,7 +138,7 @@ class Inference:
 
     def _extra(self, derivative: Derivative, scale: Array, root: Array) -> Array | None:
         "The moments' covariance from fresh draws and from a first stage, if there is any."
-        if (stage := self.first_stage) is None:
+        if (stage := self.first_stage) is None or not len(stage.places):
             return derivative.noise
         metric, smooth = response_metric(scale, root), _smooth(self.run, derivative, scale)
         self.fixed_jacobian = fixed_jacobian(self.run, stage, metric, smooth)
@@ -154,10 +154,11 @@ class Inference:
 
         def observe(points: Array) -> list[tuple[Array, Array] | None]:
             found = list[tuple[Array, Array] | None]()
-            detail = self.sample is not None and len(moments) < LARGE  # Each keeps q² numbers
+            # Each detail keeps q² numbers. A few cosines are too noisy to compare between points.
+            detail = self.sample is not None and len(moments) < LARGE and not self.sample.cosine
             for each in run.ledger.outcomes(points, "check", detail):
                 cov = self.cov
-                if each.detail:
+                if detail and each.detail:
                     cov = each.detail["cov"] / (each.rows or 1) + (0 if extra is None else extra)
                 found.append(None if each.error or cov is None else (each.moments, cov))
             return found
@@ -178,19 +179,18 @@ class Inference:
     ) -> None:
         "Issue the warnings, and judge the J test."
         run, sample, remedy = self.run, self.sample, " Use the confidence set instead."
-        if missing := [name for name in self.weak if name not in self.profile]:
+        own, names = own_errors(run, derivative, plain), np.array(OwnTerms(run.space, run.x).names)
+        # A parameter that owes half its variance to a profiled one has no weakness of its own.
+        profiled, variances = weak & np.isin(names, self.profile), np.diag(own.cov)
+        shared = np.any((2 * own.cov**2 > np.outer(variances, variances))[profiled], axis=0)
+        if missing := names[weak & ~profiled & ~shared].tolist():
             remedy = f" For a set that stays valid, use profile={missing}."
         remedy *= self.worst_case is None
-        own = own_errors(run, derivative, plain)
         for doubt in doubts(run.x, derivative.moments, run.space, own, weak, remedy):
             run.warn(doubt)
         if self.settings["Weights"] != "cue":  # Its first-order condition is another
             self._check_step(derivative.moments, plain)
-        reasons, quality, allowed = (
-            list[str](),
-            (1.0, np.inf),
-            np.inf,
-        )
+        reasons, quality, allowed = list[str](), (1.0, np.inf), np.inf
         if sample is not None:
             for text, reason in sample_doubts(sample, plain, derivative.basis):
                 run.warn(text)
@@ -259,16 +259,15 @@ class Inference:
             solution=solution,
             profiles=pd.concat(tables, ignore_index=True) if tables else None,
         )
-        if self.errors and self.first_stage and self.fixed_jacobian is not None:
-            fit = with_first_stage(fit, self.first_stage, self.fixed_jacobian)
+        if self.errors and self.first_stage:
+            slopes = np.empty((size, 0)) if self.fixed_jacobian is None else self.fixed_jacobian
+            fit = with_first_stage(fit, self.first_stage, slopes)
         if self.worst_case is not None:
             fit = at_worst(fit, self.worst_case)
-        findings(
-            fit
-        )  # With thousands of moments this is slow: do it now, and not when it is printed
+        findings(fit)  # Slow with thousands of moments, so not left until the fit is printed
         return fit
 
-# %% ../../nbs/estimation/errors.ipynb #147890cc
+# %% ../../nbs/estimation/errors.ipynb #80a7b156
 def _methods(inference: Inference) -> dict[str, str]:
     "The summary's lines on the standard errors, the Jacobian and the solver."
     run, derivative, errors, sample = (
@@ -284,7 +283,7 @@ def _methods(inference: Inference) -> dict[str, str]:
         )
     if sample is not None and np.isfinite(sample.df):
         kinds.append(f"t with {sample.df:g} degrees of freedom")
-    if (stage := inference.first_stage) is not None:
+    if (stage := inference.first_stage) is not None and len(stage.places):
         kinds.append(f"with the error of {', '.join(run.space.names[k] for k in stage.places)}")
     jacobian = "not computed" if derivative is None else derivative.method
     if jacobian == "differences":

@@ -20,7 +20,7 @@ from ..running.parameters import Space, make_space
 from ..running.run import Run
 from ..theory.arrays import Array
 
-# %% ../../nbs/estimation/first_stage.ipynb #3256bc88
+# %% ../../nbs/estimation/first_stage.ipynb #6e06f316
 @dataclass(frozen=True)
 class FirstStage:
     "The fixed parameters that have a sampling error."
@@ -34,17 +34,21 @@ def first_stage(fixed_cov: Any, fixed: Any, space: Space, bounds: Any) -> FirstS
     "Check `fixed_cov` against the parameters."
     if fixed_cov is None:
         return None
-    if fixed is None or not len(fixed):
-        raise ValueError("fixed_cov is the covariance of the values in fixed=, but there are none")
-    names = space.names
-    held = [str(key) if str(key) in names else names[key] for key, _ in fixed.items()]
+    names, items = space.names, () if fixed is None else fixed.items()
+    held = [str(key) if str(key) in names else names[key] for key, _ in items]
     if hasattr(fixed_cov, "items") and not hasattr(fixed_cov, "columns"):
         chosen, fixed_cov = vector_labels(fixed_cov), np.diag(as_vector(fixed_cov, "fixed_cov"))
     else:
         chosen = labels_of(fixed_cov) or labels_of(fixed_cov, "index")
-    chosen, cov = chosen or tuple(held), as_matrix(fixed_cov, "fixed_cov")
+    chosen, entries = chosen or tuple(held), np.asarray(fixed_cov, dtype=object)
+    exact = entries.size > 0 and all(np.array_equal(entry, 0) for entry in entries.flat)
+    if not held and not exact:
+        raise ValueError("fixed_cov is the covariance of the values in fixed=, but there are none")
     if others := [name for name in chosen if name not in held]:
         raise ValueError(f"fixed_cov has {others}, which are not among the fixed parameters {held}")
+    if exact:
+        return FirstStage(np.empty(0, np.intp), np.empty((0, 0)), np.empty((0, 2)))
+    cov = as_matrix(fixed_cov, "fixed_cov")
     if len(cov) != len(chosen):
         raise ValueError(f"fixed_cov has shape {cov.shape}, but fixed has {held}")
     kept = np.diag(cov) > 0

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Sample', 'sample_doubts', 'describe_cov']
 
-# %% ../../nbs/estimation/sample.ipynb #60448315
+# %% ../../nbs/estimation/sample.ipynb #49643cb7
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,7 +19,7 @@ from .verdict import OVERWHELMING, POOR
 from ..inference.covariance import HAC, Cluster, outer_sum
 from ..inference.jackknife import Anchor, Estimator, jackknife
 from ..inference.jacobian import Derivative
-from ..inference.kernels import hac_quality
+from ..inference.kernels import hac_quality, most_persistent
 from ..inference.multiway import repaired
 from ..inference.readers import RowReader
 from sgn_nb.inference.reliability import (
@@ -37,7 +37,7 @@ from ..running.calls import Outcome
 from ..running.run import Run
 from ..theory.arrays import Array
 
-# %% ../../nbs/estimation/sample.ipynb #0810b5b5
+# %% ../../nbs/estimation/sample.ipynb #6abf315b
 @dataclass
 class Sample:
     "The rows' contribution to the standard errors and the warnings."
@@ -65,8 +65,7 @@ class Sample:
         cov, grouping = self.reader.cov, self.groups.grouping
         if not isinstance(cov, HAC):
             return 1.0, min(grouping.units) - 1
-        rho = float(np.max(detail.get("persistence", 0.0), initial=0.0))
-        rho = min(rho + (1 + 3 * rho) / grouping.n, 1 - 1 / grouping.n)  # Less its own bias
+        rho = most_persistent(detail.get("persistence", 0.0), grouping.n)
         return hac_quality(cov.kernel, detail["lags"].item() + 1, rho, grouping.n)
 
     @property

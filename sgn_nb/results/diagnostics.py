@@ -55,14 +55,18 @@ def moment_table(fit: Results) -> pd.DataFrame:
         return table.drop(columns=["data", "model"]).rename(columns={"difference": "mean"})
     return table
 
-# %% ../../nbs/results/diagnostics.ipynb #e0f4ca7a
+# %% ../../nbs/results/diagnostics.ipynb #724d444d
 def sensitivity(fit: Results, standardized: bool = False) -> pd.DataFrame:
     "How each estimate moves with each moment: with the data's moment, for smm."
     table = fit.influence * (1.0 if fit.data_moments is None else -1.0)
     se = fit.se[fit.free]
     table.loc[~np.isfinite(se)] = np.nan
     if standardized:
-        table = (table * _moment_errors(fit)).div(se, axis=0)
+        own = _moment_errors(fit) ** 2
+        if fit.fixed_jacobian is not None and fit.moments_se is None:  # Less the first stage's part
+            slopes, names = fit.fixed_jacobian.to_numpy(), fit.fixed_jacobian.columns
+            own -= np.sum(slopes @ fit.cov.loc[names, names].to_numpy() * slopes, axis=1)
+        table = (table * np.sqrt(np.maximum(own, 0.0))).div(se, axis=0)
     return table
 
 # %% ../../nbs/results/diagnostics.ipynb #177ddcfa

@@ -63,7 +63,7 @@ def _chosen(params: Any, names: list[str]) -> list[str]:
         raise ValueError(f"params must be some of {names}, not {params!r}")
     return chosen
 
-# %% ../../nbs/results/plots.ipynb #39097b1b
+# %% ../../nbs/results/plots.ipynb #21c41a75
 def plot_convergence(
     result: Results | Solution,  # A `Fit` or a `Solution`
     ax: "Axes | None" = None,
@@ -78,7 +78,8 @@ def plot_convergence(
     ax.plot(calls, values, ".", color="0.7", markersize=3, label="each call")
     ax.step(calls, np.fmin.accumulate(values), where="post", color="C0", label="best so far")
     if (jumps := history["jump"].to_numpy(bool)).any():
-        ax.plot(calls[jumps], values[jumps], "^", color="C1", label="global jump")
+        ax.plot(calls[jumps], values[jumps], "^", color="C1", label="jump or restart")
+    ax.locator_params(axis="x", integer=True)
     if (failed := np.isnan(values)).any():
         marks = calls[failed], np.full(failed.sum(), 0.98)
         ax.plot(*marks, "|", color="C3", transform=ax.get_xaxis_transform(), label="failed")

@@ -27,26 +27,6 @@ from .solution import Solution
 from ..solvers.protocol import Method
 from ..theory.arrays import Array
 
-# %% ../../nbs/running/minimize.ipynb #7ac61a08
-AT_BOUND = 1e-9  # Relative to the bound: only rounding lies between
-AT_EDGE = 1e-6  # Relative to a constraint's terms: more than the margin that keeps it strict
-
-
-def _bound_warning(space: Space, x: Array) -> str:
-    "Names the parameters that lie on a bound or on the edge of a constraint; empty if none does."
-    values, stopped = space.full(x), np.zeros(len(space.names), dtype=bool)
-    stopped[space.free] = np.isclose(x, [space.lower, space.upper], AT_BOUND, 0).any(axis=0)
-    flags = np.asarray(np.isclose(values, space.limits.T, AT_BOUND, 0).any(axis=0))
-    for block in space.blocks:
-        if stopped[block.places].any():
-            rows = block.chart.region.edges(own := values[block.places])
-            reached = rows @ own <= AT_EDGE * (np.abs(rows) @ np.abs(own)) + 2 * TINY
-            flags[block.places] |= reached @ (rows != 0)
-    if not (listed := ", ".join(repr(space.names[i]) for i in space.estimated if flags[i])):
-        return ""
-    limits = "the bounds or constraints" if space.blocks else "the bounds"
-    return f"On a bound: {listed}. The objective may be lower outside {limits}."
-
 # %% ../../nbs/running/minimize.ipynb #850b0e64
 def minimize(
     moments: Callable[[Any], Any],  # From the parameters to the q averaged moments g
@@ -105,3 +85,23 @@ def minimize(
         return run.solution()
 
     return execute(job, model, options, {"estimator": "minimize", **checked})
+
+# %% ../../nbs/running/minimize.ipynb #7ac61a08
+AT_BOUND = 1e-9  # Relative to the bound: only rounding lies between
+AT_EDGE = 1e-6  # Relative to a constraint's terms: more than the margin that keeps it strict
+
+
+def _bound_warning(space: Space, x: Array) -> str:
+    "Names the parameters that lie on a bound or on the edge of a constraint; empty if none does."
+    values, stopped = space.full(x), np.zeros(len(space.names), dtype=bool)
+    stopped[space.free] = np.isclose(x, [space.lower, space.upper], AT_BOUND, 0).any(axis=0)
+    flags = np.asarray(np.isclose(values, space.limits.T, AT_BOUND, 0).any(axis=0))
+    for block in space.blocks:
+        if stopped[block.places].any():
+            rows = block.chart.region.edges(own := values[block.places])
+            reached = rows @ own <= AT_EDGE * (np.abs(rows) @ np.abs(own)) + 2 * TINY
+            flags[block.places] |= reached @ (rows != 0)
+    if not (listed := ", ".join(repr(space.names[i]) for i in space.estimated if flags[i])):
+        return ""
+    limits = "the bounds or constraints" if space.blocks else "the bounds"
+    return f"On a bound: {listed}. The objective may be lower outside {limits}."

@@ -42,7 +42,7 @@ BATCH_RATIO = 4  # Up to here, keeping the old batch size costs about as much as
 def _batch(stored: int | None, workers: int) -> int:
     return stored if stored and max(stored / workers, workers / stored) <= BATCH_RATIO else workers
 
-# %% ../../nbs/running/resumption.ipynb #86691235
+# %% ../../nbs/running/resumption.ipynb #72f531cc
 class Resumption:
     "Connects the searches of one run to its checkpoint, if it has one."
 
@@ -50,6 +50,7 @@ class Resumption:
         self.ledger, self.checkpoint = ledger, ledger.checkpoint
         self.carried = 0  # How many stored calls a search was given in place of a replay
         self.should_end = False  # Whether the search that is being replayed had ended
+        self.from_first_version = False  # Whether the latest search had ended in such a file
         ledger.before_new_calls = self._check_end
 
     @contextmanager
@@ -72,6 +73,7 @@ class Resumption:
         ledger, stored = self.ledger, Stored(root, self.ledger.options.workers)
         if self.checkpoint is None:
             return stored
+        self.from_first_version = False
         searches = self.checkpoint.searches
         given = searches.stored(searches.given, stage, root, preliminary)
         latest = searches.stored(searches.written, stage, root)
@@ -80,6 +82,7 @@ class Resumption:
             stored.root = earlier if earlier.ndim == root.ndim else root
         if given and given["finished"] and searches.stands(given) and self._restore(given):
             searches.ended.append(given)
+            self.from_first_version = given["method"] is None
             return replace(stored, finished=restore_report(given))
         stored.begun = bool(ledger.given or given)
         ledger.inherit()

@@ -53,7 +53,7 @@ _FRESH_DRAWS = (
     "function, or seed a new generator inside it."
 )
 
-# %% ../../nbs/running/run.ipynb #1cb289ca
+# %% ../../nbs/running/run.ipynb #0d58d17f
 class Run:
     "One estimation: a start, then stages of search under different weights, then a solution."
 
@@ -272,7 +272,7 @@ class Run:
             nfev=ledger.nfev,
             nit=nit,
             success=success,
-            message=message,
+            message=message.strip(),
             history=make_history(ledger.evaluations, space, root, iterates, jumps),
             params=pd.Series(x, index=space.names, copy=True),
             finished=self.finished,
