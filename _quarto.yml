@@ -55,7 +55,7 @@ website:
           - theory/local_model.ipynb
           - theory/trust_region.ipynb
           - theory/root.ipynb
-          - chapter: The default solver
+          - chapter: Adaptive, the default solver
             about: How the local model, the trust region and the restarts fit together.
             contents:
               - solvers/adaptive/solver.ipynb

@@ -105,3 +105,9 @@ def test_a_chapter_joins_its_notebooks_and_links_follow_them(tool):
         "[1](a/first.ipynb) [2](a/first.ipynb#b-c-second-exercises) [3](https://x.org/a.md)"
         in other
     )
+
+
+def test_only_a_table_s_headings_may_break_at_underscores(shown):
+    table = "<table><thead><tr><th>a_b</th></tr></thead><tr><td>c_d</td></tr></table>"
+    html = shown("frame", [{"data": {"text/html": table}, "metadata": {}}])
+    assert "a_<wbr>b" in html and "c_d" in html

@@ -19,7 +19,8 @@ SITE = Path(__file__).resolve().parent.parent / "_site"
 # Opens every fold, so that what is inside is checked too.
 INSPECT = r"""async () => {
   const all = (selector) => [...document.querySelectorAll(selector)];
-  const fault = (what) => (element) => `${what}: ${element.textContent.trim().slice(0, 70)}`;
+  const line = (element) => element.textContent.trim().replace(/\s+/g, " ");
+  const fault = (what) => (element) => `${what}: ${line(element).slice(0, 70)}`;
   all("main details").forEach((fold) => { fold.open = true; });
   await document.fonts.ready;
   const words = document.querySelector("main").cloneNode(true);
@@ -31,6 +32,8 @@ INSPECT = r"""async () => {
     ...all(".math").filter((m) => !m.querySelector(".katex")).map(fault("mathematics not set")),
     ...all(".katex-display > .katex").filter((m) => m.scrollWidth > m.clientWidth + 4)
       .map(fault("equation wider than the page")),
+    ...all("main table").filter((t) => t.offsetWidth > t.closest("main").clientWidth + 4)
+      .map(fault("table wider than the page")),
     ...all(".cell-output-stderr, .cell-output-error").map(fault("stored warning or error")),
     ...(stray || []).map((text) => `markup shown as text: ${text}`),
     ...all("main pre, main p").filter((text) => /^#\||\{\.python/m.test(text.textContent))

@@ -125,6 +125,15 @@ def picture(output: dict[str, Any], title: str) -> dict[str, Any]:
     return {**output, "data": {"text/html": markup}, "metadata": {}}
 
 
+def narrowed(output: dict[str, Any]) -> dict[str, Any]:
+    """An output whose table may break its headings after an underscore, to fit the page."""
+    markup = "".join(output.get("data", {}).get("text/html", ""))
+    if "<thead" not in markup:
+        return output
+    markup = re.sub(r"(?s)<thead.*?</thead>", lambda head: head[0].replace("_", "_<wbr>"), markup)
+    return {**output, "data": {"text/html": markup}}
+
+
 def split(cell: Cell) -> tuple[set[str], str]:
     """A code cell's nbdev directives, and its source without them."""
     source = "".join(cell["source"])
@@ -136,7 +145,7 @@ def code_cells(cell: Cell, title: str, names: list[str]) -> list[Cell]:
     directives, source = split(cell)
     if "hide" in directives or not source.strip():
         return []
-    outputs = [picture(output, title) for output in cell["outputs"]]
+    outputs = [narrowed(picture(output, title)) for output in cell["outputs"]]
     shown = {**cell, "source": source, "outputs": outputs}
     if not directives & {"export", "exports", "exporti"}:
         if label := SUMMARY.search(source):
