@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import sgn_nb as sgn
+from sgn_nb.inference.continuation import Node, Path, Reading
+from sgn_nb.inference.curves import Branch
 
 
 def whitened(rows):
@@ -152,6 +154,21 @@ def test_a_piece_in_another_basin_is_found():
     )
     assert_allclose(np.mean(found, axis=1), [1, 3], atol=0.01)
     assert "in 2 pieces" in text
+
+
+def test_a_dip_beside_the_path_joins_it_and_another_valley_does_not():
+    def node(t, u):
+        return Node(np.array([t, u]), Reading(np.zeros((1, 2)), np.eye(2)), np.eye(2)[None])
+
+    path = Path(np.zeros(2), np.ones(2), None, np.ones(1), True, smooth=False, matters=11.0)
+    branch = Branch(path, 1, node(0, 0), {0: node(0, 0), 1: None, 2: node(2, 8)})
+    assert branch.holds(node(1, 5))
+    assert not branch.holds(node(1, 0)) and not branch.holds(node(3, 8))
+
+
+def test_a_profile_that_runs_out_of_refinement_says_so(monkeypatch):
+    monkeypatch.setattr("sgn_nb.inference.curves.ROUNDS", 1)
+    assert "may be too small" in doubted(sgn.gmm, DATA.smooth, [0, 0], profile=[1])[1]
 
 
 def test_parameters_under_a_constraint():

@@ -82,7 +82,7 @@ class Node:
     def statistic(self) -> float:
         return float(self.residual @ self.residual)
 
-# %% ../../nbs/inference/continuation.ipynb #45ff24e8
+# %% ../../nbs/inference/continuation.ipynb #7b27e70c
 @dataclass(frozen=True)
 class Path:
     "The problem of minimising S over u, at one t after another."
@@ -190,7 +190,12 @@ class Path:
             else node
         )
 
-    def minimum(self, z: Array, near: Node) -> Calls[Node | None]:
+    def minimum(
+        self,
+        z: Array,
+        near: Node,
+        measured: bool = False,  # Whether its slopes are already those at z
+    ) -> Calls[Node | None]:
         "Minimise over u from `z`, with the local model of a node nearby. None if the model fails."
         z = np.clip(z, *self.box(z[0]))
         (reading,) = yield z[None]
@@ -199,7 +204,7 @@ class Path:
             (reading,) = yield z[None]
         if reading is None:
             return None
-        model = self.updated(near, z[None], [reading])
+        model = near if measured else self.updated(near, z[None], [reading])
         node, share, calls = self.corrected(Node(z, reading, model.slopes, model.wear)), 1.0, 0
         measured_here = False
         while len(z) > 1:

@@ -41,7 +41,7 @@ def without_spikes(values: Array, statistics: Array, width: float) -> Array:
     floors = np.where(windows, heights, np.inf).min(axis=1)
     return np.asarray(np.minimum(statistics, np.where(windows, floors[:, None], 0.0).max(axis=0)))
 
-# %% ../../nbs/inference/curves.ipynb #ab1603e2
+# %% ../../nbs/inference/curves.ipynb #35e46227
 FIRST_STEP = 1.5  # In standard errors: with one doubling, it brackets the end of a usual interval
 DISTANT, ENDLESS = 20, 1e4  # With no bound: where a steady rise is believed, and where we give up
 LEVELS = {True: (0.9, 0.95, 0.99), False: (0.95,)}  # Whose crossings are checked: smooth, or not
@@ -49,7 +49,7 @@ CLOSE = {True: 0.02, False: 0.05}  # A crossing's nearest point, over its distan
 LONG_CHORD = 2.0  # A change in r, in standard deviations, that is too long to interpolate across
 BEND = 0.05  # On smooth moments, so is a stretch where the curve leaves the chord by this much
 LONG_JUMP = 2.5  # Times the distance to a low neighbour: a high point reached from there is redone
-ROUNDS, FINE = 8, 16  # Of refinement; and the table's rows between two points
+ROUNDS, FINE = 16, 16  # Of refinement; and the table's rows between two points
 
 
 @dataclass
@@ -61,6 +61,7 @@ class Branch:
     start: Node
     nodes: dict[float, Node | None] = field(default_factory=dict)  # By t; None where it fails
     jumps: dict[float, float] = field(default_factory=dict)  # How far away each was predicted from
+    refined: bool = False  # Whether no stretch is left in doubt
 
     def _residual(self, node: Node) -> Array:
         "r, on the χ² scale even if the covariance's degrees of freedom are allowed for."
@@ -102,14 +103,13 @@ class Branch:
                 return
             distance += min(distance * (3 if high else 1), width / 4)
 
-    def _lost(self, t: float, beside: float) -> bool:
-        "Whether the node at t is too high for its neighbour, and was reached from far away."
+    def _steep(self, t: float, beside: float) -> bool:
+        "Whether the node at t is too high for its neighbour, so that it may have lost the valley."
         node, low = self.nodes[t], self.nodes[beside]
         if not (node and low and low.statistic < self.path.matters < node.statistic):
             return False
         rise, gap = node.statistic**0.5 - low.statistic**0.5, abs(t - beside)
-        steep = rise > LONG_CHORD * max(gap / self.path.scale[0], 1.0)
-        return bool(steep and self.jumps.get(t, 0.0) > LONG_JUMP * gap)
+        return bool(rise > LONG_CHORD * max(gap / self.path.scale[0], 1.0))
 
     def _doubtful(self) -> Iterator[float]:
         "The values of t that are worth a look."
@@ -122,10 +122,12 @@ class Branch:
             inside = ends[(low < ends) & (ends < high)]
             slack = np.minimum(inside - low, high - inside) / np.maximum(abs(inside - origin), unit)
             is_low = np.any(statistics[(low <= values) & (values <= high)] < criticals[-1])
-            if lost := [t for t, u in [(low, high), (high, low)] if self._lost(t, u)]:
+            steep = [t for t, u in [(low, high), (high, low)] if self._steep(t, u)]
+            if lost := [t for t in steep if self.jumps.get(t, 0.0) > LONG_JUMP * (high - low)]:
                 yield lost[0]
             elif np.any(slack > CLOSE[smooth]):
-                yield inside[np.argmax(slack)]
+                # A node that has lost the valley draws the interpolated crossing to the other end.
+                yield middle if steep and high - low > unit else inside[np.argmax(slack)]
             elif is_low and one and other:
                 pair = self._residual(one), self._residual(other)
                 long = np.linalg.norm(pair[1] - pair[0]) > LONG_CHORD and high - low > unit / 2
@@ -149,11 +151,18 @@ class Branch:
         )
         near = [node for k in below[-1:] + above[:1] if (node := self.nodes[k])]
         near.sort(key=lambda node: (node.statistic > self.path.matters, abs(node.z[0] - t)))
-        z = self.path.predict(near[0], t)
-        if len(near) == 2 and near[1].statistic < self.path.matters:
-            one, other = (node.z + node.step for node in near)
-            z = np.append(t, (one + (other - one) * (t - one[0]) / (other[0] - one[0]))[1:])
-        self.jumps[t], found = abs(t - near[0].z[0]), (yield from self.path.minimum(z, near[0]))
+        model, between = near[0], len(near) == 2 and near[1].statistic < self.path.matters
+        z, measured = self.path.predict(model, t), between and not self.path.smooth
+        if between:
+            share = (t - near[0].z[0]) / (near[1].z[0] - near[0].z[0])
+            weights = np.array([1 - share, share])
+            z = np.append(t, (weights @ [node.z + node.step for node in near])[1:])
+            if measured:
+                slopes = np.tensordot(weights, [node.slopes for node in near], 1)
+                wear = float(weights @ [node.wear for node in near])
+                model = replace(model, slopes=slopes, wear=wear)
+        self.jumps[t] = abs(t - model.z[0])
+        found = yield from self.path.minimum(z, model, measured)
         tries = [node for node in (found, self.nodes.get(t)) if node]
         self.nodes[t] = min(tries, key=lambda node: node.statistic, default=None)
 
@@ -166,12 +175,28 @@ class Branch:
             sides = knots[knots < quiet].max(), knots[knots > quiet].min()
             if all((node := self.nodes[t]) and node.statistic < self.path.matters for t in sides):
                 yield from self._visit(quiet)
-        for _ in range(ROUNDS):
-            if not (wanted := list(self._doubtful())):
-                break
-            yield from together([self._visit(t) for t in dict.fromkeys(wanted)])
+        yield from self.refine()
 
-# %% ../../nbs/inference/curves.ipynb #7ffc7a3f
+    def refine(self) -> Calls[None]:
+        "Visit the doubtful values of t, until there are none."
+        for _ in range(ROUNDS):
+            wanted = dict.fromkeys(self._doubtful())
+            self.refined = not wanted
+            if self.refined:
+                break
+            yield from together([self._visit(t) for t in wanted])
+
+    def holds(self, node: Node) -> bool:
+        "Whether a low node is only a dip in this valley."
+        t, known = node.z[0], [each for k in sorted(self.nodes) if (each := self.nodes[k])]
+        line = np.transpose([each.z + each.step for each in known])
+        if self.path.smooth or not line[0, 0] <= t <= line[0, -1]:
+            return False
+        gap = np.array([np.interp(t, line[0], each) for each in line]) - node.z - node.step
+        change = node.reading.root @ node.slopes.sum(axis=0) @ gap
+        return bool(change @ change < self.path.matters)
+
+# %% ../../nbs/inference/curves.ipynb #c7123c8b
 MOST_BASINS = 3  # Besides the estimate's
 
 
@@ -182,7 +207,7 @@ class Curve:
     values: Array
     statistics: Array  # NaN where the model fails
     evaluated: NDArray[np.bool_]  # False for a row that is interpolated
-    settled: bool  # False if the 95% set leaves out a point whose minimisation had not ended
+    settled: bool  # False if refinement, or a minimisation outside the 95% set, had not ended
 
 
 def _lowest(branches: list[Branch], values: Array) -> Array:
@@ -207,7 +232,11 @@ def trace_profile(
         if not missed.any():
             break
         z = points[missed][np.argmin(statistics[missed])]
-        if found := (yield from path.minimum(z, replace(estimate, wear=np.inf))):
+        found = yield from path.minimum(z, replace(estimate, wear=np.inf))
+        if homes := [each for each in branches if found and each.holds(found)]:
+            homes[0].nodes[z[0]] = found
+            yield from homes[0].refine()
+        elif found:
             branches.append(Branch(path, df, found))
             yield from branches[-1].trace(span, whole=False)
         others = np.abs(points[:, 0] - z[0]) > path.scale[0]
@@ -219,4 +248,4 @@ def trace_profile(
     evaluated = np.isin(values, [t for each in branches for t in each.nodes])
     unsure = [t for each in branches for t, node in each.nodes.items() if node and not node.settled]
     settled = not np.any(_lowest(branches, np.array(unsure)) > chdtri(df, 0.05))
-    return Curve(values, statistics, evaluated, settled)
+    return Curve(values, statistics, evaluated, settled and all(each.refined for each in branches))

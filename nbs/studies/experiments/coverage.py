@@ -191,9 +191,10 @@ def replicate(design: str, seed: int, run: str = "default") -> list[Row]:
     fit = _quietly(sample.estimate, names=list(sample.truth), seed=seed, **options)
     blamed = fit.diagnostics().poor_fit or any("misspecified" in text for text in fit.warnings)
     whole = {
-        "rejected": fit.j_test().pvalue < 0.05,
+        "rejected": float(fit.j_test().pvalue < 0.05) if fit.j_df > 0 else np.nan,
         "blamed": blamed,
         "warned": bool(fit.warnings),
+        "noted": len(fit.free) < len(fit.params) and "fixed_cov" in fit.summary(),
         "calls": fit.nfev,
     }
     rows, usual = [], fit.conf_int().T
@@ -213,6 +214,7 @@ def tabulate(rows: pd.DataFrame) -> pd.DataFrame:
     """A row for each design, run and parameter."""
     rows = rows.assign(
         silent=~rows["covered"] & ~rows["warned"],
+        unremarked=~rows["covered"] & ~rows["warned"] & ~rows["noted"],
         endless=np.isinf(rows["length"]),
         split=rows["pieces"] > 1,
     )
@@ -224,6 +226,8 @@ def tabulate(rows: pd.DataFrame) -> pd.DataFrame:
         in_pieces=("split", "mean"),
         warned=("warned", "mean"),
         silent_misses=("silent", "mean"),
+        noted=("noted", "mean"),
+        unremarked_misses=("unremarked", "mean"),
         j_rejects=("rejected", "mean"),
         model_blamed=("blamed", "mean"),
         bias=("error", "mean"),
@@ -232,6 +236,50 @@ def tabulate(rows: pd.DataFrame) -> pd.DataFrame:
         median_calls=("calls", "median"),
     )
     return table.reset_index()
+
+
+def textbook_covers(design: str, seed: int) -> tuple[Array, Array, Array]:
+    """Two-step GMM on a linear design, in closed form: its errors, variances and hits."""
+    sample = DESIGNS[design].draw(np.random.default_rng([seed, 7]))
+    assert isinstance(sample.estimate, partial)
+    (moments,), cov = sample.estimate.args, sample.estimate.keywords["cov"]
+    truth = np.array(list(sample.truth.values()))
+    rows = moments(truth)
+    slopes = np.stack([moments(truth + move) - rows for move in np.eye(len(truth))], axis=-1)
+
+    def influence(variance: Array) -> Array:
+        weighted = np.linalg.solve(variance, slopes.mean(axis=0)).T
+        return np.asarray(-np.linalg.solve(weighted @ slopes.mean(axis=0), weighted))
+
+    def after(effects: Array) -> Array:
+        return np.asarray(rows + slopes @ (effects @ rows.mean(axis=0)))
+
+    def covariance(values: Array) -> Array:
+        return np.asarray(cov.detail(values, values.mean(axis=0))["cov"])
+
+    rough = after(influence(np.eye(rows.shape[1])))
+    effects = influence(covariance(after(influence(rough.T @ rough))))
+    errors = effects @ rows.mean(axis=0)
+    variances = np.diag(effects @ covariance(after(effects)) @ effects.T) / len(rows)
+    return errors, variances, np.abs(errors) < ndtri(0.975) * np.sqrt(variances)
+
+
+LINEAR, FURTHER = ("clustered", "time series"), 10_000  # Designs, and samples beyond the study's
+
+
+def textbook(design: str) -> list[Row]:
+    """The textbook interval's coverage on the study's samples, and on many further ones."""
+    own, names = DESIGNS[design].replications, DESIGNS[design].draw(np.random.default_rng(0)).truth
+    found = np.array([textbook_covers(design, seed) for seed in range(own + FURTHER)])
+    return [
+        {
+            "parameter": name,
+            "same_samples": covered[:own].mean(),
+            "further_samples": covered[own:].mean(),
+            "variance_share": variances[own:].mean() / np.mean(errors[own:] ** 2),
+        }
+        for name, (errors, variances, covered) in zip(names, found.T, strict=True)
+    ]
 
 
 def profile_cost(problem: str, seed: int) -> list[Row]:
@@ -261,6 +309,9 @@ def main() -> None:
     ]
     costs = run_jobs("coverage_profiles", jobs, options.workers, fresh=not options.resume)
     write_results("coverage_profiles", costs, "the parameter's position", digits=3)
+    jobs = [Job(textbook, {"design": name}) for name in LINEAR]
+    plain = run_jobs("coverage_textbook", jobs, options.workers, fresh=not options.resume)
+    write_results("coverage_textbook", plain, f"the study's, and the next {FURTHER}", digits=4)
     jobs = [
         Job(replicate, {"design": name, "seed": seed, "run": run})
         for name, design in DESIGNS.items()
