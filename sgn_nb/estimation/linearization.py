@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MISMATCH', 'linearize']
 
-# %% ../../nbs/estimation/linearization.ipynb #a56f2f8b
+# %% ../../nbs/estimation/linearization.ipynb #e0128362
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from ..running.calls import point_key
 from ..running.run import Run
 from ..solvers.adaptive.measure import measure
 from ..theory.arrays import Array
+from ..theory.root import disattenuation
 
 # %% ../../nbs/estimation/linearization.ipynb #5336ebfb
 MISMATCH = 0.35  # A supplied slope may miss a measured one by this share, beyond the latter's error
@@ -32,13 +33,35 @@ def _stored(run: Run) -> dict[str, Any] | None:
     )
     return found if here else None
 
-# %% ../../nbs/estimation/linearization.ipynb #e6e788a1
-def _fresh_noise(points: Array, values: Array, weights: Array) -> Array:
+# %% ../../nbs/estimation/linearization.ipynb #357f1c93
+def _fresh_noise(left: Array, weights: Array) -> Array:
     "The covariance that fresh draws give the model's value, from its residuals."
-    fitted = weights @ values
-    left = values - fitted[0] - (points - points[0]) @ fitted[1:]
-    freedom = max(len(points) - len(weights), 1)
+    freedom = max(len(left) - len(weights), 1)
     return np.asarray(left.T @ left / freedom * np.sum(weights[0] ** 2))
+
+
+def _disattenuated(
+    derivative: Derivative,
+    axes: Array,
+    slope_cov: Array,
+    root: Array,
+    residuals: Array,  # As `disattenuation` takes them
+) -> Derivative:
+    "Shrink the slope, and the weights that give it, along the directions that are identified."
+    if not derivative.basis.size:
+        return derivative
+    seen = np.linalg.qr(np.linalg.solve(axes.T, derivative.basis))[0]
+    shrink = disattenuation(
+        root @ derivative.matrix @ axes.T @ seen, seen.T @ slope_cov @ seen, residuals
+    )
+    inside = np.eye(len(axes)) + seen @ (shrink - np.eye(len(shrink))) @ seen.T
+    on_slopes = np.linalg.solve(axes, inside.T @ axes)
+    return replace(
+        derivative,
+        matrix=derivative.matrix @ on_slopes.T,
+        variants=tuple(variant @ on_slopes.T for variant in derivative.variants),
+        weights=np.vstack([derivative.weights[0], on_slopes @ derivative.weights[1:]]),
+    )
 
 
 def _measured(run: Run, found: dict[str, Any], cov: Array, metric: Array) -> Derivative:
@@ -47,24 +70,23 @@ def _measured(run: Run, found: dict[str, Any], cov: Array, metric: Array) -> Der
     points = np.array([ledger.rounding.original(x) for x in np.array(found["points"])])
     values = np.array([ledger.latest[point_key(x)].outcome.moments for x in points])
     fitted = weights[:, 1:] @ (values[1:] - values[0])  # Differences first, to keep their digits
-    moments, noise = values[0], None
-    if "axes" in found:
-        axes, slope_cov = np.array(found["axes"]), np.array(found["slope_cov"])
-        derivative = smoothed_derivative(fitted[1:].T, metric, cov, axes, slope_cov)
-        if ledger.repeatable is False:
-            moments, noise = moments + fitted[0], _fresh_noise(points, values, weights)
-        else:  # Averaging is for the estimate. It would make what is left over too small for J.
-            assert run.root is not None
-            design = derivative.matrix @ derivative.basis
-            moments = (
-                moments
-                + design @ np.linalg.lstsq(run.root @ design, run.root @ fitted[0], rcond=None)[0]
-            )
-    else:
-        derivative = exact_derivative(
-            fitted[1:].T, metric, np.array(found["errors"]), "differences"
-        )
-    return replace(derivative, moments=moments, noise=noise, points=points, weights=weights)
+    if "axes" not in found:
+        exact = exact_derivative(fitted[1:].T, metric, np.array(found["errors"]), "differences")
+        return replace(exact, moments=values[0], points=points, weights=weights)
+    assert run.root is not None
+    axes, slope_cov = np.array(found["axes"]), np.array(found["slope_cov"])
+    derivative = smoothed_derivative(fitted[1:].T, metric, cov, axes, slope_cov)
+    left = values - values[0] - fitted[0] - (points - points[0]) @ fitted[1:]
+    if ledger.repeatable is False:
+        shift, noise = fitted[0], _fresh_noise(left, weights)
+    else:  # Averaging is for the estimate. It would make what is left over too small for J.
+        design, noise = derivative.matrix @ derivative.basis, None
+        shift = design @ np.linalg.lstsq(run.root @ design, run.root @ fitted[0], rcond=None)[0]
+    derivative = replace(
+        derivative, moments=values[0] + shift, noise=noise, points=points, weights=weights
+    )
+    residuals = run.root @ left.T / (np.linalg.norm(metric @ left.T) or 1.0)
+    return _disattenuated(derivative, axes, slope_cov, run.root, residuals)
 
 # %% ../../nbs/estimation/linearization.ipynb #b6008d93
 def _agrees(supplied: Array, measured: Derivative, metric: Array) -> bool:

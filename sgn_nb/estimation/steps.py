@@ -23,7 +23,7 @@ from ..running.run import Run
 from ..running.sizes import times
 from ..theory.arrays import Array
 
-# %% ../../nbs/estimation/steps.ipynb #6c3486d8
+# %% ../../nbs/estimation/steps.ipynb #c72eb74f
 FITTED_AWAY = 1e-6  # A variance this far below its stand-in has been set to zero by a parameter
 DRIFT = 3  # Weights within this factor of the right ones lose at most a quarter of the precision
 PASSES = ("", *"bcdefghij")  # Of the first step: each gains orders of magnitude, so few are used
@@ -88,6 +88,8 @@ class Steps:
         cov = self.patched("cov") + self.center * np.outer(self.at.moments, self.at.moments)
         for letter in PASSES:
             self.solve(f"step 1{letter}", root, cov, last and bool(letter), preliminary=not letter)
+            if self.run.resumption.from_first_version:  # There, this step was one whole search
+                break
             told, cov = np.sum(times(root, cov) * root), self.patched("cov")
             if self.spent or (letter and not 0 < DRIFT * np.sum(times(root, cov) * root) < told):
                 break

@@ -116,3 +116,17 @@ def resolve(slope: Array, slope_cov: Array) -> tuple[Array, Array]:
     return directions, np.divide(
         errors, responses, out=np.full(len(errors), np.inf), where=responds
     )
+
+# %% ../../nbs/theory/root.ipynb #6be08488
+def disattenuation(
+    slope: Array,  # Ĝ, of the weighted moments, with full column rank
+    slope_cov: Array,  # Of its error, summed over the moments in standard errors
+    residuals: Array,  # The regression's, in columns: weighted, over their length in those units
+) -> Array:
+    "M: what shrinks a measured slope, so that the sandwich does not take its error for response."
+    span, triangle = np.linalg.qr(slope)
+    outside = np.sum((residuals - span @ (span.T @ residuals)) ** 2)
+    inverse = np.linalg.pinv(triangle)
+    return np.asarray(
+        np.linalg.inv(np.eye(len(inverse)) + outside * inverse @ inverse.T @ slope_cov)
+    )

@@ -180,7 +180,7 @@ def _agree(around: _Average, region: TrustRegion, tolerance: float) -> Asking[No
         search.move_to(best)
         around.fit()
 
-# %% ../../../nbs/solvers/adaptive/averaging.ipynb #5422f297
+# %% ../../../nbs/solvers/adaptive/averaging.ipynb #437cae89
 def average(
     search: LocalSearch,
     move: bool = True,  # To the root; or else only measure the model where the search stands
@@ -213,7 +213,7 @@ def average(
         region, error, resolved = _aim(search, smoother, shape)
         step, near, full = (region.step(value, r) for r in (radius, 2 * c.longest_step, LARGEST))
         length, within, distance = np.linalg.norm(
-            search.slope @ np.array([step, near, full]).T, axis=0
+            search.gauge @ np.array([step, near, full]).T, axis=0
         )
         # Fresh noise widens the probes, but it averages out of the estimate's error.
         tolerance = c.settled * reach / c.bandwidth / np.sqrt(around.round if seen.fresh else 1)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['first_slope', 'check', 'polish']
 
-# %% ../../../nbs/solvers/adaptive/check.ipynb #cacbb66b
+# %% ../../../nbs/solvers/adaptive/check.ipynb #512a7453
 from .averaging import average
 from .descent import descend
 from .dips import DEEP, GAIN, dip_depth, search_dips
@@ -14,6 +14,7 @@ from .newton import newton
 from .scales import survey, unresponsive
 from .smooth import is_smooth
 from .state import LocalSearch
+from .verdict import fits
 
 # %% ../../../nbs/solvers/adaptive/check.ipynb #675836fb
 def first_slope(search: LocalSearch, batch: int, move: bool = True) -> Asking[None]:
@@ -35,7 +36,7 @@ def _revive(search: LocalSearch) -> Asking[bool]:
         search.point, search.jacobian, search.scale = center, jacobian, scale
     return False
 
-# %% ../../../nbs/solvers/adaptive/check.ipynb #d79b6bd0
+# %% ../../../nbs/solvers/adaptive/check.ipynb #74defb95
 def _check_smooth(search: LocalSearch) -> Asking[str]:
     seen, tested = search.seen, search.point
     ending = yield from newton(search)
@@ -56,8 +57,8 @@ def _check_non_smooth(search: LocalSearch, hand_back: bool) -> Asking[str]:
         yield from survey(search, search.seen.task.batch, move=False)
     if (yield from _revive(search)):
         return "far"
-    if search.seen.task.preliminary and search.status == "arrived":
-        return "converged"
+    if search.seen.task.preliminary and search.status == "arrived" and fits(search):
+        return "converged"  # Near enough to give weights
     if search.seen.task.lowest and search.status == "arrived":
         yield from search_dips(search, effort=1)  # The slope is good enough for the first few
     ending = yield from average(search, hand_back=hand_back)

@@ -90,7 +90,7 @@ def _iterate(search: LocalSearch, steps: ModelSteps, batch: int, explored: bool)
     search.consider((yield from seen.ask(search.at(probe), "probe")))
     return 2.0
 
-# %% ../../../nbs/solvers/adaptive/descent.ipynb #ef9f419e
+# %% ../../../nbs/solvers/adaptive/descent.ipynb #69ef71f5
 def descend(
     search: LocalSearch,
     batch: int,
@@ -107,7 +107,8 @@ def descend(
         region, explored = search.region(), np.linalg.eigvalsh(model.precision)[0] > c.explored
         full = region.step(center.residual, max(1.0, c.lookahead * search.radius))
         search.distance = float(np.linalg.norm(search.slope @ full))
-        close = search.distance < (c.arrival if seen.task.lowest else 1) * search.unit
+        left = float(np.linalg.norm(search.gauge @ full))
+        close = left < (c.arrival if seen.task.lowest else 1) * search.unit
         if familiar():
             return "familiar"
         if close and (explored or stall.idle > c.patience / 3 or center.objective == 0):

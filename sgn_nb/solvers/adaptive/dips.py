@@ -12,7 +12,7 @@ from .evaluations import Asking, Point
 from .state import LocalSearch
 from ...theory.local_model import ellipsoid, solve_lower
 
-# %% ../../../nbs/solvers/adaptive/dips.ipynb #ab2df373
+# %% ../../../nbs/solvers/adaptive/dips.ipynb #3ed77c69
 GAIN = 0.1  # On the χ² scale: a smaller gain moves a test or an interval by next to nothing
 DEEP = 3  # On the same scale: deeper dips are no harder to find, since there are no more of them
 WIDEST_STEP = 0.3  # In standard errors: moves this short are still tried, even on wide steps
@@ -41,7 +41,7 @@ def search_dips(search: LocalSearch, effort: float) -> Asking[bool]:
         )
 
     search.consider([seen.lowest if near(seen.lowest) else search.point])
-    mark, idle = search.point.objective, 0
+    mark, idle = search.point.objective, 0.0
     while idle < effort * (size + c.patience) and search.point.objective > GAIN**2 * price:
         center = search.point
         lengths = shortest * (longest / shortest) ** seen.rng.uniform(size=(batch, 1))
@@ -61,7 +61,7 @@ def search_dips(search: LocalSearch, effort: float) -> Asking[bool]:
                 shortest = min(np.sqrt(shortest * length), WIDEST_STEP)
         if not near(search.point):
             return False
-        idle += batch
+        idle += np.sqrt(batch)
         if search.point.objective < mark - GAIN * price:
-            mark, idle = search.point.objective, 0
+            mark, idle = search.point.objective, 0.0
     return True

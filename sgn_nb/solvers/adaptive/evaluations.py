@@ -58,7 +58,7 @@ def whitener(noise: Array) -> tuple[Array, int]:
     varies = values > len(noise) * RANK * values.max()
     return (axes / np.sqrt(np.where(varies, values, 1.0))).T / spread, int(varies.sum())
 
-# %% ../../../nbs/solvers/adaptive/evaluations.ipynb #3712ecce
+# %% ../../../nbs/solvers/adaptive/evaluations.ipynb #ab2dc555
 class Evaluations:
     "The task, and every point that has been evaluated for it."
 
@@ -108,6 +108,11 @@ class Evaluations:
         for point in found:
             self.add(point)
         return found
+
+    def repeat(self, point: Point) -> Asking[float]:
+        "Call the model at a point again. How far fresh draws move the whitened moments."
+        (again,) = yield from self.ask([point.x], "repeat")
+        return self.length(again.residual - point.residual) if again.works else 0.0
 
 # %% ../../../nbs/solvers/adaptive/evaluations.ipynb #1cafe575
 def together(routines: Sequence[Asking[T]]) -> Asking[list[T]]:

@@ -13,7 +13,7 @@ from .state import RESOLUTION, LocalSearch
 from ...theory.arrays import Array
 from ...theory.local_model import ROUNDING
 
-# %% ../../../nbs/solvers/adaptive/smooth.ipynb #de8d61b4
+# %% ../../../nbs/solvers/adaptive/smooth.ipynb #fa55f7f6
 GOLDEN = (np.sqrt(5) - 1) / 2  # Its multiples spread evenly, so no two parameters' effects cancel
 THIRD_DIFFERENCE = np.sqrt(20)  # Its standard deviation in units of the noise: √(1 + 9 + 9 + 1)
 SHORTEST = 100 * RESOLUTION  # Of a scale: near √ROUNDING, the usual length of a difference
@@ -48,10 +48,9 @@ def is_smooth(search: LocalSearch) -> Asking[bool]:
     first, second, third = (np.diff(residuals[:4], k, axis=0)[0] for k in (1, 2, 3))
     linear, bend = (first - second / 2) / c.tiny, second / 2 / c.tiny**2
     miss, rough = seen.length(residuals[4] - residuals[0] - linear - bend), seen.length(third)
-    if (level := rough / THIRD_DIFFERENCE / np.sqrt(len(third))) > c.jumps * search.unit:
-        (again,) = yield from seen.ask([center.x], "repeat")
-        if again.works and (change := seen.length(again.residual - center.residual)):
-            seen.fresh = float(np.hypot(level, change / np.sqrt(2 * len(third))) / np.sqrt(2))
+    level = rough / THIRD_DIFFERENCE / np.sqrt(len(third))
+    if level > c.jumps * search.unit and (change := (yield from seen.repeat(center))):
+        seen.fresh = float(np.hypot(level, change / np.sqrt(2 * len(third))) / np.sqrt(2))
     if rough > c.tiny * seen.length(first) or miss > c.jumps * seen.length(linear) + seen.length(
         bend
     ):

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Adaptive']
 
-# %% ../../../nbs/solvers/adaptive/solver.ipynb #7a272874
+# %% ../../../nbs/solvers/adaptive/solver.ipynb #14ce39c4
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -20,14 +20,14 @@ from .constants import Constants
 from .evaluations import Asking, Evaluations
 from .measure import pack
 from .state import LocalSearch
-from .verdict import POOR_FIT, chance, equals, verdict
+from .verdict import chance, equals, fits, verdict
 from ..protocol import Report, Search, Task
 
-# %% ../../../nbs/solvers/adaptive/solver.ipynb #0e05fffd
+# %% ../../../nbs/solvers/adaptive/solver.ipynb #7278feba
 def _clearly_wrong(best: LocalSearch) -> bool:
-    "Whether a search has reached the bottom of a basin that fits too badly to be worth checking."
-    p = chance(best)
-    return best.status == "flat" or (best.status == "arrived" and p is not None and p < POOR_FIT**2)
+    "Whether a search has ended so badly that a restart in the box is worth more than a check."
+    poor = best.status == "arrived" and chance(best) is not None and not fits(best)
+    return bool(best.boxed.any()) and (poor or best.status == "flat")
 
 
 def _main_loop(basins: Basins) -> Asking[None]:
@@ -42,6 +42,9 @@ def _main_loop(basins: Basins) -> Asking[None]:
         if unchecked and (left <= 0 or not _clearly_wrong(best)):
             yield from check(unchecked[0])
             basins.sort()
+        elif best in basins.unpolished() and fits(best):
+            yield from polish(best)
+            basins.reopen(best)
         elif basins.lost(left):
             yield from basins.retreat()
         elif left > 0:
@@ -58,7 +61,7 @@ def _main_loop(basins: Basins) -> Asking[None]:
         else:
             return
 
-# %% ../../../nbs/solvers/adaptive/solver.ipynb #77c1bbd1
+# %% ../../../nbs/solvers/adaptive/solver.ipynb #03b73c2d
 def _finish(basins: Basins) -> Asking[None]:
     "Fill in the report."
     seen, task, report = basins.seen, basins.seen.task, basins.seen.report
@@ -77,6 +80,8 @@ def _finish(basins: Basins) -> Asking[None]:
     if count := basins.restarts:
         report.message += f" The global search made {count} restart{'s' * (count > 1)}"
         report.message += f", of which {basins.others} ended elsewhere." if basins.others else "."
+    elif basins.bounded and basins.wanted is None and not basins.boxed.any():
+        report.message += " The search was local, because the bounds are too wide to show a scale."
     if others:
         doubts.append(
             f"{1 + len(others)} distinct solutions fit about equally well, so the model may not "

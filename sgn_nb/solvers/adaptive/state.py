@@ -17,7 +17,7 @@ from .evaluations import LARGEST, Evaluations, Point
 from ...theory.arrays import Array
 from ...theory.trust_region import TrustRegion
 
-# %% ../../../nbs/solvers/adaptive/state.ipynb #34b1004f
+# %% ../../../nbs/solvers/adaptive/state.ipynb #6549e545
 Flags: TypeAlias = NDArray[np.bool_]
 RESOLUTION = 1e-9  # Of a parameter's scale: a move that still has seven digits above rounding
 COINCIDENT = 1e-3  # Of an ellipsoid: closer evaluations make the regression ill-conditioned
@@ -64,6 +64,16 @@ class LocalSearch:
     def slope(self) -> Array:
         "The Jacobian of the whitened moments, per scale."
         return np.asarray(self.seen.whiten(self.jacobian.T).T * self.scale)
+
+    @property
+    def gauge(self) -> Array:
+        "What takes a step to the estimate's own standard errors, under the user's weights."
+        seen, noise = self.seen, self.seen.task.noise
+        if noise is None or seen.task.lowest or not seen.noisy or seen.rank < len(noise):
+            return self.slope
+        columns = np.linalg.qr(self.jacobian)[0].T
+        scores = seen.whiten(columns * noise if noise.ndim == 1 else columns @ noise)
+        return np.asarray(np.linalg.qr(scores.T)[0].T @ self.slope)
 
     @property
     def objective(self) -> float:
