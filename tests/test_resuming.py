@@ -156,6 +156,18 @@ def test_the_searches_of_a_first_version_file_stay_finished(path):
     assert fit(path)[1] == 2
 
 
+def test_a_first_version_search_under_given_weights_is_not_searched_again(path):
+    def rows(theta):
+        return np.column_stack([DATA - theta[0], (DATA - theta[0]) ** 2 - 1])
+
+    shutil.copy(FIXTURES / "checkpoint_v1_given_weights.jsonl", path)
+    stored = sgn.read_checkpoint(path)
+    for _ in range(2):
+        found = sgn.gmm(rows, [0.5], weights="identity", seed=0, checkpoint=path)
+        assert found.success and "step 1b" not in set(found.solution.history["stage"])
+        np.testing.assert_array_equal(found.params, stored.x)
+
+
 @given(
     points=st.lists(st.integers(-999, 999), min_size=2, max_size=9, unique=True),
     unit=st.sampled_from([1e-12, 1, 1e6]),
