@@ -1452,6 +1452,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                    'sgn_nb/solvers/adaptive/basins.py'),
                                                 'sgn_nb.solvers.adaptive.basins.Basins._known': ( 'solvers/adaptive/basins.html#basins._known',
                                                                                                   'sgn_nb/solvers/adaptive/basins.py'),
+                                                'sgn_nb.solvers.adaptive.basins.Basins._on_plateau': ( 'solvers/adaptive/basins.html#basins._on_plateau',
+                                                                                                       'sgn_nb/solvers/adaptive/basins.py'),
                                                 'sgn_nb.solvers.adaptive.basins.Basins.begin': ( 'solvers/adaptive/basins.html#basins.begin',
                                                                                                  'sgn_nb/solvers/adaptive/basins.py'),
                                                 'sgn_nb.solvers.adaptive.basins.Basins.best': ( 'solvers/adaptive/basins.html#basins.best',

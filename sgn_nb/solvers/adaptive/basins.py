@@ -19,7 +19,7 @@ from .state import Flags, LocalSearch
 from .verdict import WORTH_WARNING, chance, degenerate, fits
 from ...theory.arrays import Array
 
-# %% ../../../nbs/solvers/adaptive/basins.ipynb #45b66d3f
+# %% ../../../nbs/solvers/adaptive/basins.ipynb #91f708c5
 RIVALS = 8  # The lowest basins: only these are recognised again, so time per call is bounded
 UNSEEN = 0.5  # Basins added to those found, for any not yet seen: as in Jeffreys' prior on a count
 RELAPSES = 4  # How often a lower point may turn up far from a checked minimum, and be followed
@@ -85,6 +85,10 @@ class Basins:
         report.jumps += [point.x] * (point is not self.seen.start)
         self.active.append(LocalSearch.begin(self.seen, point, boxed))
 
+    def _on_plateau(self) -> bool:
+        "Whether two points tie for the lowest objective."
+        return sum(point.objective == self.seen.lowest.objective for point in self.seen.points) > 1
+
     def begin(self) -> Asking[None]:
         "Start from the lowest of the start, the middle of the box, and what spare workers find."
         seen, task = self.seen, self.seen.task
@@ -94,6 +98,9 @@ class Basins:
             apart = np.abs(middle - task.start) > seen.constants.tiny * (task.upper - task.lower)
             if apart.any():
                 yield from self.covering.extend(0, first, [middle])
+            # Probes on a plateau would cost as many calls, and seldom get off it.
+            while self._on_plateau() and self.covering.drawn < 4 * seen.size:
+                yield from self.covering.extend(1, first)
         self.covering.unused = [
             point
             for point in (seen.start, *self.covering.unused)
@@ -184,7 +191,7 @@ class Basins:
             return 0
         doubt = 1.0 if p is None else np.log10(c.good_fit / (p + 1 / LARGEST))
         # A good fit is enough for an estimate, but may leave room for a lower point.
-        room = self.seen.task.lowest and self.seen.noisy and self.best.objective > self.best.price
+        room = self.seen.task.lowest and self.best.objective > self.best.price
         doubt = float(np.clip(doubt, room, c.suspicion))
         needed = c.confirmations + doubt * (self.others + UNSEEN)
         most = c.most_restarts * (1 + doubt / c.suspicion) / 2
