@@ -188,3 +188,30 @@ def test_bad_options_are_named(options, error):
 def test_restarts_without_a_box_are_refused():
     with pytest.raises(ValueError, match="finite bounds"):
         solve(valley, [0, 0], method=sgn.Adaptive(restarts=3))
+
+
+def test_restarts_are_not_drawn_back_to_the_known_solution():
+    def moments(t):
+        return [t[0] ** 2 - 4, t[1] - 1, t[2] + t[1], 2 * t[3]]
+
+    given = {"bounds": [(-4, 9)] * 4, "moments_cov": np.eye(4) / 100}
+    found = [len(solve(moments, **given, seed=seed).alternatives) for seed in range(10)]
+    assert sum(found) >= 7
+
+
+def test_an_exact_solution_is_not_approached_for_ever():
+    solution = solve(lambda t: [t[0] ** 2 - 4, t[1] - 1], [3, 3], moments_cov=np.eye(2) / 100)
+    kinds = solution.history["kind"].tolist()
+    assert solution.success
+    assert (solution.history["objective"][: kinds.index("check")] < 0.01).sum() <= 5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_fresh_noise_is_not_taken_for_a_tiny_scale(seed):
+    rng, design = np.random.default_rng(seed), np.array([[1, 0.3], [0.5, -1], [2, 1], [0, 1]])
+    solution = solve(
+        lambda t: design @ (t - [1, 2]) + 0.1 * rng.normal(size=4),
+        [0, 0],
+        moments_cov=np.eye(4) / 100,
+    )
+    assert np.allclose(solution.x, [1, 2], atol=0.3)

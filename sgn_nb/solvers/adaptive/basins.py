@@ -19,7 +19,7 @@ from .state import Flags, LocalSearch
 from .verdict import WORTH_WARNING, chance, degenerate, fits
 from ...theory.arrays import Array
 
-# %% ../../../nbs/solvers/adaptive/basins.ipynb #91f708c5
+# %% ../../../nbs/solvers/adaptive/basins.ipynb #4c9fcc04
 RIVALS = 8  # The lowest basins: only these are recognised again, so time per call is bounded
 UNSEEN = 0.5  # Basins added to those found, for any not yet seen: as in Jeffreys' prior on a count
 RELAPSES = 4  # How often a lower point may turn up far from a checked minimum, and be followed
@@ -205,8 +205,9 @@ class Basins:
         yield from self.covering.extend(covers, None if whole_box else self.best)
         self.restarts += count
         for _ in range(min(count, len(self.covering.unused))):
-            self.launch(self.covering.pick(self.best), self.boxed)
+            self.launch(self.covering.pick(self.best, steer=not self.others), self.boxed)
             self.active[-1].restart = True
+            self.active[-1].keep_apart(self.seen.constants.apart * (1 + fits(self.best)))
 
     def lost(self, left: int) -> bool:
         "Whether the best search may have ended on a plateau, and there is a retreat left to try."

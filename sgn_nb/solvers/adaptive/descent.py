@@ -46,7 +46,7 @@ def refit(search: LocalSearch) -> tuple[LocalModel, Array]:
     search.jacobian = model.slope @ shape.T / search.scale
     return model, shape
 
-# %% ../../../nbs/solvers/adaptive/descent.ipynb #909cb8b8
+# %% ../../../nbs/solvers/adaptive/descent.ipynb #6172b6e2
 def _probes(
     search: LocalSearch, model: LocalModel, shape: Array, around: Array, count: int
 ) -> Array:
@@ -74,7 +74,7 @@ def _iterate(search: LocalSearch, steps: ModelSteps, batch: int, explored: bool)
     spare = list(_probes(search, steps.model, steps.shape, step, count)) if count else []
     kinds = ["step"] * len(trials) + ["probe"] * len(spare)
     found = yield from seen.ask(search.at(np.array([*trials, *spare])), kinds)
-    seen.report.iterations += 1
+    search.count_step()
     search.consider(found)
     least, taken = min((p.objective, length(s)) for p, s in zip(found, trials, strict=False))
     ratio = (center.objective - least) / promised if promised > 0 else 0.0
@@ -90,7 +90,7 @@ def _iterate(search: LocalSearch, steps: ModelSteps, batch: int, explored: bool)
     search.consider((yield from seen.ask(search.at(probe), "probe")))
     return 2.0
 
-# %% ../../../nbs/solvers/adaptive/descent.ipynb #69ef71f5
+# %% ../../../nbs/solvers/adaptive/descent.ipynb #e06e96be
 def descend(
     search: LocalSearch,
     batch: int,
@@ -100,6 +100,7 @@ def descend(
     "Take trust-region steps until there is a reason to stop, and return that reason."
     seen, c = search.seen, search.constants
     stall = Stall(search.point.objective, c.progress)
+    waited = 0.0  # The effort since the solution came close
     while True:
         (model, shape), center = refit(search), search.point
         if not search.jacobian.any():
@@ -111,7 +112,9 @@ def descend(
         close = left < (c.arrival if seen.task.lowest else 1) * search.unit
         if familiar():
             return "familiar"
-        if close and (explored or stall.idle > c.patience / 3 or center.objective == 0):
+        if close and (
+            explored or max(stall.idle, waited) > c.patience / 3 or center.objective == 0
+        ):
             return "arrived"
         if explored and region.gain(center.residual, full) < c.hopeless * (center.objective - beat):
             return "arrived"
@@ -119,4 +122,5 @@ def descend(
             return "stalled"
         steps = ModelSteps(region, center.residual, model, shape)
         effort = yield from _iterate(search, steps, batch, explored)
+        waited = (waited + effort) * close
         stall.note(search.point.objective, effort)

@@ -38,7 +38,7 @@ def explains(basin: LocalSearch, point: Point, strict: bool = False) -> bool:
     allowed = c.bowl * (min(length, basin.seen.length(basin.point.residual)) if strict else length)
     return bool(not lower and np.linalg.norm(change - line) < allowed + slack)
 
-# %% ../../../nbs/solvers/adaptive/restarts.ipynb #e6d800e2
+# %% ../../../nbs/solvers/adaptive/restarts.ipynb #e315d76f
 class Covering:
     "Points that cover the box, and the choice among them of where to restart."
 
@@ -67,7 +67,7 @@ class Covering:
         self.unused = sorted(working, key=lambda point: point.objective)[: self.KEPT]
         self.drawn += count
 
-    def pick(self, best: LocalSearch) -> Point:
+    def pick(self, best: LocalSearch, steer: bool) -> Point:
         "A low point, far from where searches have been, that the best basin does not account for."
         width, least = self.seen.task.upper - self.seen.task.lower, 1 / LARGEST
         visited = np.array([best.point.x, *self.visited[-self.KEPT :]])
@@ -78,9 +78,8 @@ class Covering:
         line, change = _changes(self.unused, best)
         lengths = np.linalg.norm(line, axis=1) * np.linalg.norm(change, axis=1)
         cosines = np.sum(line * change, axis=1) / (lengths + least)
-        scores = (
-            np.log(heights + least) - 2 * np.log(gaps + least) + self.seen.constants.steer * cosines
-        )
+        scores = np.log(heights + least) - 2 * np.log(gaps + least)
+        scores += steer * self.seen.constants.steer * cosines
         plateau = np.sum(heights[:, None] == heights, axis=1) > 1  # Equal values come last
         point = self.unused.pop(int(np.lexsort([scores, plateau])[0]))
         self.visited.append(point.x)

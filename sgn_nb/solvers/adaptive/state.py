@@ -17,7 +17,7 @@ from .evaluations import LARGEST, Evaluations, Point
 from ...theory.arrays import Array
 from ...theory.trust_region import TrustRegion
 
-# %% ../../../nbs/solvers/adaptive/state.ipynb #6549e545
+# %% ../../../nbs/solvers/adaptive/state.ipynb #3742eba9
 Flags: TypeAlias = NDArray[np.bool_]
 RESOLUTION = 1e-9  # Of a parameter's scale: a move that still has seven digits above rounding
 COINCIDENT = 1e-3  # Of an ellipsoid: closer evaluations make the regression ill-conditioned
@@ -48,6 +48,7 @@ class LocalSearch:
     _supplied: tuple[Point, Array] | None = None
     _near: list[Point] = field(default_factory=list)
     _read: int = 0  # How many of the evaluations have been offered to `_near`
+    _apart: float = 0  # Steps still to be taken without the evaluations of earlier searches
 
     def __post_init__(self) -> None:
         self.constants = self.seen.constants
@@ -123,6 +124,16 @@ class LocalSearch:
         lowest = min(points, key=lambda point: point.objective)
         if lowest.objective < self.point.objective:
             self.move_to(lowest)
+
+    def keep_apart(self, steps: float) -> None:
+        "For so many steps, leave earlier evaluations out of the local model."
+        self._apart, self._read = steps, len(self.seen.points)
+
+    def count_step(self) -> None:
+        self.seen.report.iterations += 1
+        if 0 < self._apart <= 1:
+            self._near, self._read = [], 0
+        self._apart -= 1
 
     def rescale(self) -> None:
         "A parameter without a box has a scale of at least its own size."
