@@ -21,7 +21,7 @@ from .replicate_runs import (
 BANDWIDTHS = (0.5, 0.2, 0.1, 0.05, 0.01)
 TUNINGS = ((0.1, 0.0), (0.2, 0.0), (0.4, 0.0), (0.01, 0.0), (0.01, 0.81))  # Besides (0.1, 0.47)
 RIVAL_CALLS = 2000
-CLASSIC_SAMPLES, DEFAULT_SAMPLES = 3, 10
+CLASSIC_SAMPLES, DEFAULT_SAMPLES = 3, 60
 LEAST = 0.0  # On the first sample all ten moments can be matched
 
 
