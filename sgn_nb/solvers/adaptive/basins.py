@@ -19,7 +19,7 @@ from .state import Flags, LocalSearch
 from .verdict import WORTH_WARNING, chance, degenerate, fits
 from ...theory.arrays import Array
 
-# %% ../../../nbs/solvers/adaptive/basins.ipynb #4c9fcc04
+# %% ../../../nbs/solvers/adaptive/basins.ipynb #43d7ee63
 RIVALS = 8  # The lowest basins: only these are recognised again, so time per call is bounded
 UNSEEN = 0.5  # Basins added to those found, for any not yet seen: as in Jeffreys' prior on a count
 RELAPSES = 4  # How often a lower point may turn up far from a checked minimum, and be followed
@@ -194,8 +194,7 @@ class Basins:
         room = self.seen.task.lowest and self.best.objective > self.best.price
         doubt = float(np.clip(doubt, room, c.suspicion))
         needed = c.confirmations + doubt * (self.others + UNSEEN)
-        most = c.most_restarts * (1 + doubt / c.suspicion) / 2
-        return int(np.ceil(min(needed - self.streak, most - self.restarts)))
+        return int(np.ceil(min(needed - self.streak, c.most_restarts - self.restarts)))
 
     def restart(self, left: int) -> Asking[None]:
         "Cover more of the box, and start from the most promising points."

@@ -8,7 +8,7 @@ __all__ = ['Constants']
 # %% ../../../nbs/solvers/adaptive/constants.ipynb #49fa664a
 from dataclasses import dataclass
 
-# %% ../../../nbs/solvers/adaptive/constants.ipynb #477f2c31
+# %% ../../../nbs/solvers/adaptive/constants.ipynb #2e6377e7
 @dataclass(frozen=True)
 class Constants:
     "The choices in `Adaptive` that no derivation fixes. None is an option."
@@ -79,6 +79,6 @@ class Constants:
     good_fit: float = 0.1  # The p-value above which no other basin can be much better
     suspicion: float = 3  # Restarts per basin found: one for each factor of ten below that, to this
     confirmations: float = 2  # Restarts in a row that must find nothing new, after a good fit
-    most_restarts: float = 40  # At full suspicion; half of that at none
+    most_restarts: float = 30  # They miss a basin that draws a tenth of them once in twenty runs
     imbalance: float = 100  # Weights this far from optimal hide some moments in others' noise
     contender: float = 6  # On the χ² scale: a basin this close to the best is checked too
