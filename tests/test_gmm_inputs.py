@@ -404,7 +404,7 @@ def test_an_estimate_on_a_bound(plain, kind):
     fit, text = doubted(sgn.gmm, function, bounds=box, names=["a", "b"])
     assert "On a bound: 'b'." in text and "do not apply" in text and "too narrow" in text
     assert fit.diagnostics().leaves_box == ("b",) and max(t[1] for t in function.calls) <= 1.8
-    # On steps the moments flatten away from the solution, so the standard error grows.
+    # On steps it is about two fifths larger at the bound, and has an error of its own.
     most = 1.5 if kind == "smooth" else 2
     assert 0.5 < fit.se["a"] / plain[kind].se.iloc[0] < most and 0 < fit.se["b"] < 1
 
