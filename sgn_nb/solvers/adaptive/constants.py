@@ -8,7 +8,7 @@ __all__ = ['Constants']
 # %% ../../../nbs/solvers/adaptive/constants.ipynb #49fa664a
 from dataclasses import dataclass
 
-# %% ../../../nbs/solvers/adaptive/constants.ipynb #2e6377e7
+# %% ../../../nbs/solvers/adaptive/constants.ipynb #76e89328
 @dataclass(frozen=True)
 class Constants:
     "The choices in `Adaptive` that no derivation fixes. None is an option."
@@ -71,9 +71,7 @@ class Constants:
     # Restarts
     covers: float = 0.4  # Covering points for each restart, per parameter
     zoom: float = 3  # Within very wide bounds, every other restart stays this many scales away
-    apart: float = (
-        1  # Steps that a restart takes on its own calls alone; twice that if few are made
-    )
+    apart: float = 1  # Steps that a restart takes on its own calls; twice that after a good fit
     bowl: float = 0.25  # The relative error within which a basin's model explains a point
     steer: float = 4  # The preference for restarting where the best basin's model is wrong
     good_fit: float = 0.1  # The p-value above which no other basin can be much better
