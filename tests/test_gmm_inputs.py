@@ -180,6 +180,21 @@ def test_collinear_parameters(plain, kind, bounded):
     assert unidentified >= (5 if kind == "smooth" else 4)
 
 
+def test_parameters_that_enter_as_a_product():
+    box = [*BOX[:1], (0.5, 4), (0.5, 4)]
+    _, text = doubted(sgn.gmm, lambda t: DATA.smooth([t[0], t[1] * t[2]]), bounds=box)
+    assert "Not identified: 'theta1', 'theta2'." in text
+
+
+@pytest.mark.parametrize("room", [np.inf, 1.5])
+def test_a_weak_instrument_is_named(room):
+    rows = Linear.draw(strength=0.05).smooth
+    free, _ = doubted(sgn.gmm, rows, [0, 0])
+    box = [(None, None), free.params.iloc[1] + room * free.se.iloc[1] * np.array([-1, 1])]
+    fit, text = doubted(sgn.gmm, rows, free.params.to_numpy(), bounds=box, names=["a", "b"])
+    assert "Weakly identified: 'b'." in text and fit.diagnostics().weak == ("b",)
+
+
 @KINDS
 @pytest.mark.parametrize("weights", ["two-step", "diagonal"])
 @pytest.mark.parametrize(
