@@ -19,7 +19,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sgn_nb as sgn
-from sgn_nb.running import verification
+from sgn_nb.running import checkpoints, verification
 from sgn_nb.running.journal import Journal
 
 pytestmark = pytest.mark.filterwarnings("ignore::sgn_nb.EstimationWarning")
@@ -92,7 +92,8 @@ def test_a_larger_budget_extends_and_a_smaller_one_replays(path, method, workers
             made = max(made, found.nfev)
 
 
-def test_resuming_needs_no_seed(path):
+def test_resuming_needs_no_seed(path, monkeypatch):
+    monkeypatch.setattr(checkpoints, "new_seed", iter(range(2**52, 2**53)).__next__)
     first = solve(path, Model(9, interrupt), seed=None)
     assert same(solve(path, seed=None), solve(None, seed=first.seed))
 

@@ -14,7 +14,7 @@ import psutil
 import pytest
 
 import sgn_nb as sgn
-from sgn_nb.running import progress, workers
+from sgn_nb.running import processes, progress, workers
 from sgn_nb.running.calls import Model
 from sgn_nb.running.parameters import make_space
 
@@ -28,6 +28,10 @@ def alive(pid):
     with suppress(psutil.NoSuchProcess):
         return psutil.Process(pid).status() != "zombie"
     return False
+
+
+def asleep(pid):
+    return psutil.Process(pid).status() == "sleeping"
 
 
 def soon(condition):
@@ -84,7 +88,7 @@ def test_nothing_outlives_a_signal(number, timeout, tmp_path):
     with subprocess.Popen(command, start_new_session=True, **settings) as job:
         try:
             assert soon(lambda: len(noted(tmp_path)) == (3 if timeout else 1))
-            time.sleep(0.1)
+            assert soon(lambda: all(map(asleep, [job.pid, *noted(tmp_path)])))
             os.killpg(job.pid, number)
             errors = job.communicate(timeout=60)[1]
         finally:
@@ -106,21 +110,51 @@ def one_worker(function, timeout=None):
         pool.close()
 
 
-def test_a_workers_fate_is_its_own_and_its_programs_share_it(tmp_path):
+def test_a_workers_fate_is_its_own_and_its_programs_share_it(tmp_path, clock):
+    def hang():
+        (tmp_path / "hung").touch()
+        time.sleep(120)
+
     def moments(x):
         (tmp_path / str(subprocess.Popen(["sleep", "120"], start_new_session=True).pid)).touch()
-        fates = {1: sys.exit, 2: lambda: ctypes.string_at(0), 3: lambda: time.sleep(120)}
+        fates = {1: sys.exit, 2: lambda: ctypes.string_at(0), 3: hang}
         fates.get(x, int)()
         return [os.getpid()]
 
+    clock.runs = (tmp_path / "hung").exists
     with one_worker(moments, timeout=1) as call:
         first = call(0)
         assert "sys.exit" in call(1).error and call(0).moments == first.moments
         assert all(map(alive, noted(tmp_path)))
         assert "SIGSEGV" in call(2).error and not any(map(alive, noted(tmp_path)))
         assert "time limit of 1 s" in call(3).error and not any(map(alive, noted(tmp_path)))
+        (tmp_path / "hung").unlink()
         assert not call(0).error
     assert len(noted(tmp_path)) == 6 and not any(map(alive, noted(tmp_path)))
+
+
+def test_a_program_that_is_still_loading_is_swept(monkeypatch):
+    guard, looks = processes.Guard(), []
+    with guard.marking():
+        program = subprocess.Popen(["sleep", "120"])
+
+    def loading(pid):  # It shows no environment until the sweep's third look
+        return pid == program.pid and len(looks) < 3
+
+    def marked(*arguments, real=processes._marked):
+        looks.append(arguments)
+        return real(*arguments)
+
+    try:
+        assert soon(lambda: asleep(program.pid)) and not processes._in_transit(program.pid)
+        read, moving = processes._environment, processes._in_transit
+        monkeypatch.setattr(processes, "_marked", marked)
+        monkeypatch.setattr(processes, "_environment", lambda p: b"" if loading(p) else read(p))
+        monkeypatch.setattr(processes, "_in_transit", lambda p: loading(p) or moving(p))
+        guard.sweep()
+        assert program.wait(60) == -signal.SIGKILL
+    finally:
+        program.kill(), program.wait()
 
 
 def test_a_kill_from_outside_is_not_the_points_fault(tmp_path):
@@ -185,8 +219,10 @@ def test_the_scripts_own_handler_keeps_its_signal():
 def test_a_run_leaves_the_script_as_it_was():
     def state():
         handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
-        return handlers, dict(os.environ), set(psutil.Process().children())
+        return handlers, dict(os.environ), set(psutil.Process().children()) - others
 
+    others = set(psutil.Process().children())  # Of earlier tests, which may end at any time
+    own = subprocess.Popen(["sleep", "120"])
     before, servers = state(), []
 
     def moments(theta):  # It starts a server, which the script may use after the run
@@ -196,7 +232,8 @@ def test_a_run_leaves_the_script_as_it_was():
     solve(moments)
     assert servers[0].poll() is None
     servers[0].kill(), servers[0].wait()
-    assert state() == before
+    assert state() == before and own.poll() is None
+    own.kill(), own.wait()
 
 
 def test_a_log_gets_an_occasional_plain_line(capsys, monkeypatch):

@@ -56,8 +56,13 @@ class InPlace(Executor):
         return future
 
 
+def wait_until(condition):
+    while not condition():
+        time.sleep(0.01)
+
+
 @pytest.fixture(scope="module")
-def client():
+def shared_client():
     settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with (
         LocalCluster(
@@ -66,6 +71,12 @@ def client():
         Client(cluster) as client,
     ):
         yield client
+
+
+@pytest.fixture
+def client(shared_client):
+    shared_client.wait_for_workers(2, timeout=120)  # An earlier test may have killed them
+    return shared_client
 
 
 def test_the_answer_does_not_depend_on_the_back_end(client):
@@ -145,16 +156,24 @@ def test_threads_are_shared_out(monkeypatch):
     assert 1 <= found.fun**0.5 <= max(os.cpu_count() // 2, 1)
 
 
-def test_a_crash_or_a_hang_costs_only_its_own_call():
+def test_a_crash_or_a_hang_costs_only_its_own_call(tmp_path, clock):
+    hung, outcomes = tmp_path / "hung", {}
+    clock.runs = lambda: len(outcomes) == 3
+
     def moments(theta):
         if theta[0] == 1:
             os._exit(3)
-        time.sleep({0: 0.3, 2: 600}.get(theta[0], 0))
+        if theta[0] == 2:
+            hung.touch()
+            time.sleep(600)
+        while not hung.exists():  # So the first call is under way when the second crashes
+            time.sleep(0.01)
         return [theta[0], os.getpid()]
 
     pool = LocalPool(Model(moments, make_space([0])), 2, timeout=1.5)
     try:
-        outcomes = dict(pool.map([(np.array([x]), False) for x in (0.0, 1.0, 2.0, 3.0)]))
+        for index, outcome in pool.map([(np.array([x]), False) for x in (0.0, 1.0, 2.0, 3.0)]):
+            outcomes[index] = outcome
         errors = [outcomes[i].error.partition(":")[0] for i in range(4)]
         assert errors == ["", "ChildProcessError", "TimeoutError", ""]
         assert outcomes[3].moments[0] == 3
@@ -230,22 +249,40 @@ def test_a_point_that_kills_every_dask_worker_is_a_failure(client):
     assert found.finished and "worker died" in found.history["error"][0]
 
 
-def test_a_run_says_when_it_waits_for_a_worker(client, monkeypatch):
-    monkeypatch.setattr(executors, "PATIENCE", 0.1)
-    said = []
+def test_a_run_says_when_it_waits_for_a_worker(client, monkeypatch, tmp_path):
+    monkeypatch.setattr(executors, "PATIENCE", 0)
+    monkeypatch.setattr(executors, "POLL", 0.02)
+    said, free, looked = [], threading.Event(), tmp_path / "looked"
+
+    class Prompt(ThreadPoolExecutor):
+        "Once it is free, it takes up each call before `submit` returns."
+
+        def submit(self, *arguments):
+            future = super().submit(*arguments)
+            wait_until(lambda: not free.is_set() or future.running() or future.done())
+            return future
 
     def release(text):  # The worker comes only once the run has spoken
         said.append(text)
         free.set()
 
+    def report(*arguments, real=executors.ExecutorPool._report_silence):
+        real(*arguments)
+        looked.touch()
+
+    def slow(theta):  # It lasts until the run has looked for workers
+        while not looked.exists():
+            time.sleep(0.01)
+
     monkeypatch.setattr(executors, "warn", release)
-    with ThreadPoolExecutor(1) as thread:
-        free = threading.Event()
+    monkeypatch.setattr(executors.ExecutorPool, "_report_silence", report)
+    with Prompt(1) as thread:
         thread.submit(free.wait, 60)
         assert solve(executor=thread, max_evals=3).nfev == 3
     assert len(said) == 1 and "waiting" in said[0] and "no workers" in said[0]
-    for executor in (ThreadPoolExecutor(1), client):  # A slow call is not a missing worker
-        solve(make_model(lambda theta: time.sleep(0.7)), executor=executor, max_evals=1)
+    for executor in (Prompt(1), client):  # A slow call is not a missing worker
+        looked.unlink()
+        solve(make_model(slow), executor=executor, max_evals=1)
     assert len(said) == 1
 
 
