@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import sgn_nb as sgn
+from sgn_nb.inference.jacobian import smoothed_derivative
 
 N = len(DATA.y)
 KINDS = pytest.mark.parametrize("kind", ["smooth", "rough"])
@@ -136,17 +137,17 @@ def test_flat_moments_are_crossed_or_reported(plain):
 def test_output_of_the_wrong_form_is_named(output, message):
     function = counted(lambda t: output(DATA.smooth(t)))
     with pytest.raises(ValueError, match=message):
-        sgn.gmm(function, bounds=BOX)
+        sgn.gmm(function, bounds=BOX, seed=0)
     assert len(function.calls) <= 20
 
 
 def test_too_few_moments_or_a_changing_number():
     with pytest.raises(ValueError, match="fewer moments"):
-        sgn.gmm(lambda t: DATA.smooth(t[:2]), bounds=BOX * 2)
+        sgn.gmm(lambda t: DATA.smooth(t[:2]), bounds=BOX * 2, seed=0)
     with pytest.raises(ValueError, match="number of moments changed"):
-        sgn.gmm(lambda t: DATA.smooth(t)[:, : 2 + (t[0] == 0)], [0, 0])
+        sgn.gmm(lambda t: DATA.smooth(t)[:, : 2 + (t[0] == 0)], [0, 0], seed=0)
     with pytest.raises(ValueError, match="scalar loss"):
-        sgn.smm(lambda t: t @ t, [1, 2], np.eye(2), bounds=BOX)
+        sgn.smm(lambda t: t @ t, [1, 2], np.eye(2), bounds=BOX, seed=0)
 
 
 @KINDS
@@ -163,21 +164,31 @@ def test_a_parameter_without_effect(plain, kind, bounded):
 def test_collinear_parameters(plain, kind, bounded):
     where = {"bounds": [*BOX, (-2, 3)]} if bounded else {"start": [0, 0, 0]}
     rows = getattr(DATA, kind)
-    unidentified = 0
     for seed in range(5):
         fit, text = doubted(
             sgn.gmm, lambda t: rows([t[0], t[1] + 3 * t[2]]), **where, names=[*"abc"], seed=seed
         )
-        assert "identified: 'b', 'c'." in text and (fit.se[["b", "c"]] > 1).all()
+        assert "Not identified: 'b', 'c'." in text and np.isinf(fit.se[["b", "c"]]).all()
         assert abs(fit.params["a"] - plain[kind].params.iloc[0]) < fit.se["a"]
         assert fit.se["a"] == pytest.approx(plain[kind].se.iloc[0], rel=0.3)
-        assert fit.wald_test({"a": 0}).pvalue < 0.01
-        if "Not identified: 'b', 'c'." in text:
-            assert np.isinf(fit.se[["b", "c"]]).all()
-            assert np.isnan(fit.wald_test({"b": 0}).statistic)
-            unidentified += 1
-    # On steps, the slope's error now and then passes for a weak response.
-    assert unidentified >= (5 if kind == "smooth" else 4)
+        assert np.isnan(fit.wald_test({"b": 0}).statistic) and fit.wald_test({"a": 0}).pvalue < 0.01
+        assert fit.j_df == plain[kind].j_df
+
+
+@pytest.mark.parametrize("count", [3, 8, 15])
+def test_a_slopes_error_does_not_pass_for_a_response(count):
+    rng, identity, noise = np.random.default_rng(0), np.eye(count), 0.3 / np.sqrt(count)
+    axes, widths = np.array([[0.1, 0, 0], [0, 0.1, 0.1], [0, 4, -4]]), np.full(3, 10.0)
+
+    def unknown(response):
+        slope = identity[:, :3] * [2.5, 2.5, response] + noise * rng.normal(size=(count, 3))
+        matrix, slope_cov = slope @ np.linalg.inv(axes.T), noise**2 * count * np.eye(3)
+        return list(
+            smoothed_derivative(matrix, identity, identity, axes, slope_cov, widths).unknown
+        )
+
+    assert sum(unknown(0.0) == [False, True, True] for _ in range(100)) >= 97
+    assert not any(any(unknown(2.0)) for _ in range(20))
 
 
 def test_parameters_that_enter_as_a_product():
@@ -254,7 +265,7 @@ def test_a_model_that_fails_close_to_the_estimate(plain, kind, fault):
 def test_a_model_that_fails_everywhere_shows_its_own_exception():
     function = counted(lambda t: {}["wages"])
     with pytest.raises(KeyError, match="wages"):
-        sgn.gmm(function, bounds=BOX)
+        sgn.gmm(function, bounds=BOX, seed=0)
     assert len(function.calls) <= 20
 
 

@@ -33,7 +33,7 @@ def _stored(run: Run) -> dict[str, Any] | None:
     )
     return found if here else None
 
-# %% ../../nbs/estimation/linearization.ipynb #357f1c93
+# %% ../../nbs/estimation/linearization.ipynb #1e6b6086
 def _fresh_noise(left: Array, weights: Array) -> Array:
     "The covariance that fresh draws give the model's value, from its residuals."
     freedom = max(len(left) - len(weights), 1)
@@ -75,7 +75,8 @@ def _measured(run: Run, found: dict[str, Any], cov: Array, metric: Array) -> Der
         return replace(exact, moments=values[0], points=points, weights=weights)
     assert run.root is not None
     axes, slope_cov = np.array(found["axes"]), np.array(found["slope_cov"])
-    derivative = smoothed_derivative(fitted[1:].T, metric, cov, axes, slope_cov)
+    widths = run.space.upper - run.space.lower
+    derivative = smoothed_derivative(fitted[1:].T, metric, cov, axes, slope_cov, widths)
     left = values - values[0] - fitted[0] - (points - points[0]) @ fitted[1:]
     if ledger.repeatable is False:
         shift, noise = fitted[0], _fresh_noise(left, weights)
