@@ -189,7 +189,7 @@ def test_inference_at_a_supplied_estimate():
     assert_allclose(again.cov, whole.cov, rtol=1e-5)
     assert "may not minimise" in doubted(sgn.gmm, DATA.smooth, estimate=whole.params + 0.3)[1]
     with pytest.raises(ZeroDivisionError):
-        sgn.gmm(lambda t: DATA.smooth(t) + 1 / int(t[0] != 1), estimate=[1, 2], bounds=BOX)
+        sgn.gmm(lambda t: DATA.smooth(t) + 1 / int(t[0] != 1), estimate=[1, 2], bounds=BOX, seed=0)
 
 
 def test_a_supplied_jacobian_is_used_if_right_and_replaced_if_wrong():

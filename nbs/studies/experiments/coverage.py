@@ -163,7 +163,7 @@ AWKWARD = {
 HARD = {
     "dynamic panel": Design(hard.dynamic_panel, 500, JACKKNIFE),
     "20 clusters": Design(partial(clustered, groups=20), 500, JACKKNIFE),
-    "two-way clusters": Design(hard.two_way, 200, JACKKNIFE),
+    "two-way clusters": Design(hard.two_way, 500, JACKKNIFE),
     "invalid instrument": Design(hard.invalid_instrument, 500, JACKKNIFE),
     "persistent series": Design(hard.persistent_series, 500, {"cov": sgn.HAC(kernel="cosine")}),
     "very weak instruments": Design(hard.very_weak_instruments, 500, TREATMENT),
