@@ -12,7 +12,7 @@ from scipy import optimize, stats
 
 import sgn_nb as sgn
 from sgn_nb.inference.continuation import Node, Path, Reading
-from sgn_nb.inference.curves import Branch
+from sgn_nb.inference.curves import Branch, level_set, trace_profile
 
 
 def whitened(rows):
@@ -166,9 +166,92 @@ def test_a_dip_beside_the_path_joins_it_and_another_valley_does_not():
     assert not branch.holds(node(1, 0)) and not branch.holds(node(3, 8))
 
 
-def test_a_profile_that_runs_out_of_refinement_says_so(monkeypatch):
-    monkeypatch.setattr("sgn_nb.inference.curves.ROUNDS", 1)
-    assert "may be too small" in doubted(sgn.gmm, DATA.smooth, [0, 0], profile=[1])[1]
+def test_a_profile_that_runs_out_of_refinement_errs_long_and_says_so(monkeypatch):
+    ((low, high),) = doubted(sgn.gmm, DATA.smooth, [0, 0], profile=[1])[0].confidence_set("theta1")
+    monkeypatch.setattr("sgn_nb.inference.curves.ROUNDS", 0)
+    fit, text = doubted(sgn.gmm, DATA.smooth, [0, 0], profile=[1])
+    ((lower, upper),) = fit.confidence_set("theta1")
+    assert "may be too large" in text and lower < low < high < upper
+
+
+def traced(residual, slopes, budget=np.inf):
+    """The 95% set, the curve and the calls, for non-smooth moments with a root at zero."""
+
+    def read(z):
+        return Reading(residual(z)[None], np.eye(len(slopes)))
+
+    def box(t):
+        return np.r_[t, -far], np.r_[t, far]
+
+    zero, df = np.zeros(slopes.shape[1]), len(slopes) - slopes.shape[1] + 1
+    far, nothing = zero[1:] + 1000, (np.empty((0, len(zero))), np.empty(0))
+    path = Path(zero, zero + 1, box, np.ones(1), True, False, stats.chi2.ppf(0.999, df))
+    task = trace_profile(path, Node(zero, read(zero), slopes[None]), (-30, 30), df, nothing, budget)
+    readings, calls = None, 0
+    try:
+        while True:
+            readings = [read(z) for z in task.send(readings)]
+            calls += len(readings)
+    except StopIteration as end:
+        curve = end.value
+    return level_set(curve.values, curve.statistics, stats.chi2.ppf(0.95, df)), curve, calls
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.integers(0, 80), st.sampled_from([0, 0.02, 0.1, 0.5]), st.floats(0.1, 1))
+def test_a_set_is_never_short_for_want_of_calls(budget, bend, slope):
+    def residual(z):
+        return np.array([slope * z[0], z[1] - bend * z[0] ** 2])
+
+    found, curve, calls = traced(residual, np.diag([slope, 1]), budget)
+    exact = 1.96 / slope
+    assert calls <= budget
+    assert any(low < -0.95 * exact and 0.95 * exact < high for low, high in found)
+    assert not curve.settled or np.allclose(found, [(-exact, exact)], rtol=0.1)
+
+
+@pytest.mark.parametrize(("last", "beyond"), [(2.3, 6.0), (1.5, 3.5)])
+def test_a_node_that_may_have_lost_the_valley_rejects_nothing(last, beyond):
+    def open_stretches(height):
+        nodes = {
+            t: Node(np.array([t, 0]), Reading(np.array([[r, 0]]), np.eye(2)), np.eye(2)[None])
+            for t, r in {2.98: last - 0.01, 3.0: last, beyond: height}.items()
+        }
+        path = Path(np.zeros(2), np.ones(2), None, np.ones(1), True, smooth=False, matters=11.0)
+        return Branch(path, 1, nodes[3.0], nodes).open_stretches()
+
+    assert open_stretches(last + 0.1) == [] and open_stretches(300.0) == [(3.0, np.inf)]
+
+
+def test_a_set_allows_for_the_dips_in_the_other_parameters():
+    rng, shortfalls = np.random.default_rng(0), []
+    for _ in range(8):
+        waves, phases = 3 * rng.normal(size=(12, 4)), rng.uniform(0, 7, 12)
+
+        def residual(z, waves=waves, phases=phases):
+            rough = 0.12 * np.sum(np.sin(waves @ z + phases) - np.sin(phases) * (not z.any()))
+            return np.r_[0.5 * z[0] + rough, z[1:]]
+
+        found = traced(residual, np.diag([0.5, 1, 1, 1]))[0]
+        grid, others = np.linspace(0, 7, 36), rng.normal(scale=0.4, size=(40, 3))
+        inside = [t for t in grid if min(np.sum(residual(np.r_[t, u]) ** 2) for u in others) < 3.84]
+        shortfalls.append(1 - found[-1][1] / max(inside))
+    assert np.mean(shortfalls) < 0.05
+
+
+def test_a_profile_on_steps_costs_at_most_twice_the_fit_unless_more_is_allowed(monkeypatch):
+    def banana(t):
+        return np.round(8 * np.array([t[0], 3 * (t[1] - 4 * np.sin(2 * t[0])), t[2] - t[1]])) / 8
+
+    monkeypatch.setattr("sgn_nb.estimation.profiles._LEAST_BUDGET", 0)
+    options = {"estimate": [0, 0, 0], "bounds": [(-6, 6)] * 3, "n_sim": np.inf, "profile": [0]}
+    fit, text = doubted(sgn.smm, banana, np.zeros(3), np.eye(3), **options)
+    spent = (fit.solution.history["stage"] == "profile").sum()
+    assert spent <= 2 * (fit.nfev - spent) and "set max_evals to allow more" in text
+    assert any(low < -1.9 and high > 1.9 for low, high in fit.confidence_set("theta0"))
+    more, text = doubted(sgn.smm, banana, np.zeros(3), np.eye(3), max_evals=2000, **options)
+    assert more.nfev > fit.nfev and "allow more" not in text
+    assert_allclose(more.confidence_set("theta0"), [(-1.94, 1.94)], rtol=0.1)
 
 
 def test_parameters_under_a_constraint():

@@ -82,7 +82,7 @@ class _Section:
         both = np.column_stack([along, rest.slope(z[1:])])
         return np.asarray(np.linalg.pinv(self.space.slope(self.outward(z))) @ both)
 
-# %% ../../nbs/estimation/profiles.ipynb #3d92b991
+# %% ../../nbs/estimation/profiles.ipynb #9f0fc0c6
 @dataclass
 class Profiler:
     "The profiles of one fit."
@@ -132,7 +132,13 @@ class Profiler:
         )
         return Path(z, scale, section.box, shares, center, self.smooth, chdtri(df, _HIGHEST)), df
 
-    def _trace(self, name: str, known: tuple[Array, Array]) -> Calls[None]:
+    def _budget(self) -> float:
+        "The calls that one profile may spend, after the one at the estimate."
+        if self.smooth or self.run.options.max_evals is not None:
+            return np.inf
+        return max(_TIMES_THE_FIT * len(self.run.ledger.latest), _LEAST_BUDGET) - 1
+
+    def _trace(self, name: str, known: tuple[Array, Array], budget: float) -> Calls[None]:
         section = _Section(self.run.space, name)
         z = section.inward(self.run.x)
         slope = section.slope(z)
@@ -142,12 +148,12 @@ class Profiler:
         slopes = self.derivative.matrix[None] if self.model is None else self.model.slopes
         low = known[1] < path.matters
         points = np.reshape([section.inward(x) for x in known[0][low]], (-1, len(z)))
-        task = trace_profile(
-            path, Node(z, reading, slopes @ slope), section.span, df, (points, known[1][low])
-        )
+        estimate, hints = Node(z, reading, slopes @ slope), (points, known[1][low])
+        task = trace_profile(path, estimate, section.span, df, hints, budget)
         curve = yield from _translated(task, section.outward)
         if not curve.settled:
-            self.run.warn(_UNSETTLED.format(name=name))
+            cause = _SPENT.format(calls=budget + 1) if curve.cut_short else _STUCK
+            self.run.warn(_UNSETTLED.format(name=name, cause=cause))
         values = np.r_[section.bounds[0], curve.values[1:-1], section.bounds[1]]
         columns = {"value": values, "statistic": curve.statistics, "df": df}
         self.tables[name] = pd.DataFrame(
@@ -161,7 +167,8 @@ class Profiler:
         with np.errstate(over="ignore", invalid="ignore"):
             white = np.array([each.outcome.moments for each in calls]) @ self.root.T
             known = np.array([each.x for each in calls]), np.sum(white**2, axis=1)
-        ledger.stage, task = "profile", together([self._trace(name, known) for name in names])
+        task = together([self._trace(name, known, self._budget()) for name in names])
+        ledger.stage = "profile"
         points = next(task, None)
         while points is not None:
             readings = self._read(points)
@@ -170,15 +177,19 @@ class Profiler:
             except StopIteration:
                 points = None
 
-# %% ../../nbs/estimation/profiles.ipynb #c197515f
+# %% ../../nbs/estimation/profiles.ipynb #0a0735c9
 _COARSEST = (
     8  # However large the standard error, the first steps are no longer than this share of the box
 )
 _HIGHEST = 0.001  # Sets are accurate up to the level 99.9%
+_TIMES_THE_FIT = 2  # So that asking for a profile at most triples the time of a slow model
+_LEAST_BUDGET = 100  # A fit from a good start is cheap, but its profile is no shorter
 _UNSETTLED = (
-    "The profile of {name!r} did not reach the minimum over the other parameters at every point, "
-    "so its confidence set may be too small."
+    "The profile of {name!r} is not fully resolved. Its confidence set keeps the values that are "
+    "in doubt, and so may be too large. {cause}"
 )
+_SPENT = "It stopped at its limit of {calls} calls: set max_evals to allow more."
+_STUCK = "The minimum over the other parameters was not reached at every point."
 
 
 def _translated(task: Calls[Result], outward: Callable[[Array], Array]) -> Calls[Result]:

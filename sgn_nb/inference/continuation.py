@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['Result', 'Calls', 'PROBE', 'SMOOTHING', 'SMALL_GAIN', 'ANGLE', 'REACH', 'LOST', 'DECISIVE', 'CALLS', 'Reading',
-           'together', 'Node', 'Path']
+           'together', 'within', 'Node', 'Path']
 
 # %% ../../nbs/inference/continuation.ipynb #612c2c83
 from collections.abc import Callable, Generator, Sequence
@@ -51,7 +51,18 @@ def together(tasks: Sequence[Calls[Result]]) -> Calls[list[Result]]:
         readings = iter((yield np.vstack(list(asked.values()))))
         answers = {k: [next(readings) for _ in points] for k, points in asked.items()}
 
-# %% ../../nbs/inference/continuation.ipynb #01f09fc9
+# %% ../../nbs/inference/continuation.ipynb #5d79dcc5
+def within(task: Calls[None], budget: float) -> Calls[bool]:
+    "Advance a task while its next batch fits in the budget. Whether it came to its end."
+    try:
+        points = next(task)
+        while (budget := budget - len(points)) >= 0:
+            points = task.send((yield points))
+    except StopIteration:
+        return True
+    return False
+
+# %% ../../nbs/inference/continuation.ipynb #685f5ead
 PROBE = {True: 0.02, False: 3.0}  # The length of a probe, on smooth moments and on others
 SMOOTHING = {True: 1e-6, False: 2.0}  # A move shorter than this says little about the slope
 SMALL_GAIN = 0.03  # On smooth moments, a predicted fall in S of this share is not checked by a call
@@ -73,6 +84,7 @@ class Node:
     step: Array | float = 0.0  # To the minimum over u, as the local model has it
     gain: Array | float = 0.0  # The change in the residual over that step
     settled: bool = True  # False if the calls ran out while S was still falling
+    roughness: float = np.nan  # The standard deviation of √S between points nearby, if it was seen
 
     @property
     def residual(self) -> Array:
@@ -82,7 +94,7 @@ class Node:
     def statistic(self) -> float:
         return float(self.residual @ self.residual)
 
-# %% ../../nbs/inference/continuation.ipynb #7b27e70c
+# %% ../../nbs/inference/continuation.ipynb #5bdd68cb
 @dataclass(frozen=True)
 class Path:
     "The problem of minimising S over u, at one t after another."
@@ -172,11 +184,38 @@ class Path:
             node = self.updated(node, points[[bool(each) for each in readings]], worked)
         return replace(node, wear=0.0)
 
-    def _close(self, node: Node) -> bool:
+    def _close(self, node: Node, aside: float = 0.0) -> bool:
         "Whether the local model can be believed about the rest of the way down."
         here = float(node.reading.residual @ node.reading.residual)
-        noise = 0 if self.smooth else len(node.z) - 1  # One standard error in each direction
+        # One standard error in each direction, besides any that the call was moved aside.
+        noise = 0 if self.smooth else (np.sqrt(len(node.z) - 1) + aside) ** 2
         return bool(here - node.statistic <= max(SMALL_GAIN * max(here, 1.0), noise))
+
+    def _descend(self, node: Node, near: Node) -> Calls[Node]:
+        "Take Gauss-Newton steps in u, and measure the slopes again if they are worn."
+        share, calls, measured_here = 1.0, 0, False
+        while True:
+            here = np.sum(node.reading.residual**2) / LOST
+            matters = max(min(near.statistic, node.statistic), here) < self.matters
+            if matters and node.wear > 1 and (self._close(node) or share < 1):
+                node, measured_here = (yield from self.measured(node)), True
+                node, share = self.corrected(node), 1.0
+            if self._close(node):
+                return node
+            if (calls := calls + 1) > CALLS[matters]:
+                return replace(node, step=0.0, gain=0.0, settled=not matters)
+            z = np.clip(node.z + node.step, *self.box(node.z[0]))
+            (reading,) = yield z[None]
+            length = np.linalg.norm(reading.residual) if reading else np.inf
+            lower = length < np.linalg.norm(node.reading.residual)
+            if reading and (lower or not measured_here):  # Else the step is at fault, not the slope
+                node = self.updated(node, z[None], [reading])
+            if reading and lower:
+                node, share = replace(node, z=z, reading=reading), min(2 * share, 1.0)
+                measured_here = False
+            else:
+                share /= 3
+            node = self.corrected(node, share)
 
     def _dip(self, node: Node) -> Calls[Node]:
         "The lowest of the node, and of what a call one standard error to either side predicts."
@@ -184,11 +223,13 @@ class Path:
         points = np.clip(node.z + node.step + [move, -move], *self.box(node.z[0]))
         readings = yield points
         others = [replace(node, z=z, reading=r) for z, r in zip(points, readings, strict=True) if r]
-        return (
-            min(node, *map(self.corrected, others), key=lambda each: each.statistic)
-            if others
-            else node
-        )
+        others = [self.corrected(each) for each in others]
+        tries = [node, *(each for each in others if self._close(each, aside=1.0))]
+        lengths = np.sqrt([each.statistic for each in tries])
+        roughness = float(np.std(lengths, ddof=1)) if len(tries) > 1 else np.nan
+        if len(tries) <= len(others):  # The slopes did not foresee a call, so they are wrong
+            tries.append((yield from self._descend(replace(node, wear=np.inf), node)))
+        return replace(min(tries, key=lambda each: each.statistic), roughness=roughness)
 
     def minimum(
         self,
@@ -205,30 +246,10 @@ class Path:
         if reading is None:
             return None
         model = near if measured else self.updated(near, z[None], [reading])
-        node, share, calls = self.corrected(Node(z, reading, model.slopes, model.wear)), 1.0, 0
-        measured_here = False
-        while len(z) > 1:
-            here = np.sum(node.reading.residual**2) / LOST
-            matters = max(min(near.statistic, node.statistic), here) < self.matters
-            if matters and node.wear > 1 and (self._close(node) or share < 1):
-                node, measured_here = (yield from self.measured(node)), True
-                node, share = self.corrected(node), 1.0
-            if self._close(node):
-                break
-            if (calls := calls + 1) > CALLS[matters]:
-                return replace(node, step=0.0, gain=0.0, settled=not matters)
-            z = np.clip(node.z + node.step, *self.box(z[0]))
-            (reading,) = yield z[None]
-            length = np.linalg.norm(reading.residual) if reading else np.inf
-            lower = length < np.linalg.norm(node.reading.residual)
-            if reading and (lower or not measured_here):  # Else the step is at fault, not the slope
-                node = self.updated(node, z[None], [reading])
-            if reading and lower:
-                node, share = replace(node, z=z, reading=reading), min(2 * share, 1.0)
-                measured_here = False
-            else:
-                share /= 3
-            node = self.corrected(node, share)
-        if not self.smooth and len(z) > 1 and DECISIVE < node.statistic / self.matters < 1:
+        node = self.corrected(Node(z, reading, model.slopes, model.wear))
+        if len(z) == 1:
+            return node
+        node = yield from self._descend(node, near)
+        if not self.smooth and DECISIVE < node.statistic / self.matters < 1:
             return (yield from self._dip(node))
         return node

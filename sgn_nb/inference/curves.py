@@ -6,8 +6,8 @@
 __all__ = ['FIRST_STEP', 'DISTANT', 'ENDLESS', 'LEVELS', 'CLOSE', 'LONG_CHORD', 'BEND', 'LONG_JUMP', 'ROUNDS', 'FINE',
            'MOST_BASINS', 'level_set', 'without_spikes', 'Branch', 'Curve', 'trace_profile']
 
-# %% ../../nbs/inference/curves.ipynb #d9e90f53
-from collections.abc import Iterator
+# %% ../../nbs/inference/curves.ipynb #269b25ea
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import groupby, pairwise
 
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from scipy.interpolate import PchipInterpolator
 from scipy.special import chdtri
 
-from .continuation import Calls, Node, Path, together
+from .continuation import Calls, Node, Path, together, within
 from .reliability import tail
 from ..theory.arrays import Array
 
@@ -41,7 +41,7 @@ def without_spikes(values: Array, statistics: Array, width: float) -> Array:
     floors = np.where(windows, heights, np.inf).min(axis=1)
     return np.asarray(np.minimum(statistics, np.where(windows, floors[:, None], 0.0).max(axis=0)))
 
-# %% ../../nbs/inference/curves.ipynb #35e46227
+# %% ../../nbs/inference/curves.ipynb #0be6cb1f
 FIRST_STEP = 1.5  # In standard errors: with one doubling, it brackets the end of a usual interval
 DISTANT, ENDLESS = 20, 1e4  # With no bound: where a steady rise is believed, and where we give up
 LEVELS = {True: (0.9, 0.95, 0.99), False: (0.95,)}  # Whose crossings are checked: smooth, or not
@@ -61,7 +61,8 @@ class Branch:
     start: Node
     nodes: dict[float, Node | None] = field(default_factory=dict)  # By t; None where it fails
     jumps: dict[float, float] = field(default_factory=dict)  # How far away each was predicted from
-    refined: bool = False  # Whether no stretch is left in doubt
+    earlier: list["Branch"] = field(default_factory=list)  # The valleys that were traced before
+    ahead: set[float] = field(default_factory=set)  # The ends of marches that are still under way
 
     def _residual(self, node: Node) -> Array:
         "r, on the χ² scale even if the covariance's degrees of freedom are allowed for."
@@ -69,6 +70,12 @@ class Branch:
             return node.residual
         chance = max(tail(node.statistic, self.df, node.reading.cov_df), 1e-300)
         return np.asarray(node.residual * np.sqrt(chdtri(self.df, chance) / node.statistic))
+
+    def _allowance(self) -> float:
+        "How far below the nodes' √S the dips of the steps may go, in the directions not searched."
+        seen = np.array([node.roughness for node in self.nodes.values() if node])
+        variance = np.nansum(seen**2) / max(np.isfinite(seen).sum(), 1)
+        return float(np.sqrt(variance * (1 - 1 / max(len(self.start.z) - 1, 1))))
 
     def table(self) -> tuple[Array, Array]:
         "Values of t, and the interpolated S."
@@ -84,7 +91,10 @@ class Branch:
                 values.append(np.array(knots))
                 statistics.append(np.full(len(knots), np.sum(np.square(residuals or np.nan))))
         t, s = np.concatenate(values), np.concatenate(statistics)
-        return t, s if self.path.smooth else without_spikes(t, s, self.path.scale[0] / 2)
+        if self.path.smooth:
+            return t, s
+        s = np.maximum(np.sqrt(s) - self._allowance(), 0.0) ** 2
+        return t, without_spikes(t, s, self.path.scale[0] / 2)
 
     def march(self, end: float, whole: bool, width: float) -> Calls[None]:
         "Go towards `end`: all the way if `whole`, and otherwise only while S is low."
@@ -100,8 +110,9 @@ class Branch:
             )
             done = distance > ENDLESS * unit or distance > DISTANT * unit and (steady or not found)
             if (high and not whole) or (np.isinf(end) and done):
-                return
+                break
             distance += min(distance * (3 if high else 1), width / 4)
+        self.ahead.discard(end)
 
     def _steep(self, t: float, beside: float) -> bool:
         "Whether the node at t is too high for its neighbour, so that it may have lost the valley."
@@ -117,17 +128,22 @@ class Branch:
         origin, unit, smooth = self.start.z[0], self.path.scale[0], self.path.smooth
         criticals = [float(chdtri(self.df, 1 - level)) for level in LEVELS[smooth]]
         ends = np.ravel([end for c in criticals for end in level_set(values, statistics, c)])
+        hidden = _lowest(self.earlier, values) < criticals[0]  # In the set, whatever we find here
         for low, high in pairwise(knots):
+            if hidden[(low <= values) & (values <= high)].all():
+                continue
             one, other, middle = self.nodes[low], self.nodes[high], (low + high) / 2
             inside = ends[(low < ends) & (ends < high)]
             slack = np.minimum(inside - low, high - inside) / np.maximum(abs(inside - origin), unit)
             is_low = np.any(statistics[(low <= values) & (values <= high)] < criticals[-1])
+            close = CLOSE[smooth] * max(abs(middle - origin), unit)
             steep = [t for t, u in [(low, high), (high, low)] if self._steep(t, u)]
             if lost := [t for t in steep if self.jumps.get(t, 0.0) > LONG_JUMP * (high - low)]:
                 yield lost[0]
+            elif steep and high - low > (close if len(inside) else unit):
+                yield middle  # A node that has lost the valley draws the crossing to the other end
             elif np.any(slack > CLOSE[smooth]):
-                # A node that has lost the valley draws the interpolated crossing to the other end.
-                yield middle if steep and high - low > unit else inside[np.argmax(slack)]
+                yield inside[np.argmax(slack)]
             elif is_low and one and other:
                 pair = self._residual(one), self._residual(other)
                 long = np.linalg.norm(pair[1] - pair[0]) > LONG_CHORD and high - low > unit / 2
@@ -140,7 +156,7 @@ class Branch:
                 sparse &= min(one.statistic, other.statistic) > criticals[-1] / 4
                 if long or (abs(bend) > BEND if smooth else sparse):
                     yield middle
-            elif is_low and high - low > CLOSE[smooth] * max(abs(middle - origin), unit):
+            elif is_low and high - low > close:
                 yield middle  # Towards the edge of a failure
 
     def _visit(self, t: float) -> Calls[None]:
@@ -168,7 +184,7 @@ class Branch:
 
     def trace(self, span: tuple[float, float], whole: bool) -> Calls[None]:
         "March to both sides, and refine."
-        self.nodes[self.start.z[0]] = self.start
+        self.nodes[self.start.z[0]], self.ahead = self.start, set(span)
         yield from together([self.march(end, whole, span[1] - span[0]) for end in span])
         quiet, knots = self.path.quietest(self.start), np.array(list(self.nodes))
         if quiet not in self.nodes and knots.min() < quiet < knots.max():
@@ -180,11 +196,30 @@ class Branch:
     def refine(self) -> Calls[None]:
         "Visit the doubtful values of t, until there are none."
         for _ in range(ROUNDS):
-            wanted = dict.fromkeys(self._doubtful())
-            self.refined = not wanted
-            if self.refined:
+            if not (wanted := dict.fromkeys(self._doubtful())):
                 break
             yield from together([self._visit(t) for t in wanted])
+
+    def _firm(self, t: float, sides: list[float]) -> bool:
+        "Whether the valley was followed to t, or the model fails there."
+        if (node := self.nodes[t]) is None:
+            return True
+        lows = [u for u in sides if (each := self.nodes[u]) and each.statistic < self.path.matters]
+        return node.settled and any(not self._steep(t, u) for u in lows)
+
+    def open_stretches(self, missed: Iterable[float] = ()) -> list[tuple[float, float]]:
+        "Around each value of t that is still in doubt, the stretch between the nearest firm nodes."
+        knots = sorted(self.nodes)
+        firm = [t for k, t in enumerate(knots) if self._firm(t, knots[max(k - 1, 0) : k + 2])]
+        falling = np.array([t for t, node in self.nodes.items() if node and not node.settled])
+        falling = falling[_lowest([self, *self.earlier], falling) > chdtri(self.df, 0.05)]
+        return [
+            (
+                max((u for u in firm if u < t), default=-np.inf),
+                min((u for u in firm if u > t), default=np.inf),
+            )
+            for t in [*self._doubtful(), *falling, *self.ahead, *missed]
+        ]
 
     def holds(self, node: Node) -> bool:
         "Whether a low node is only a dip in this valley."
@@ -196,7 +231,7 @@ class Branch:
         change = node.reading.root @ node.slopes.sum(axis=0) @ gap
         return bool(change @ change < self.path.matters)
 
-# %% ../../nbs/inference/curves.ipynb #c7123c8b
+# %% ../../nbs/inference/curves.ipynb #fa7bd18b
 MOST_BASINS = 3  # Besides the estimate's
 
 
@@ -207,12 +242,59 @@ class Curve:
     values: Array
     statistics: Array  # NaN where the model fails
     evaluated: NDArray[np.bool_]  # False for a row that is interpolated
-    settled: bool  # False if refinement, or a minimisation outside the 95% set, had not ended
+    settled: bool  # False if some stretch is left in doubt. It then has the least S of the curve
+    cut_short: bool = False  # Whether the budget ran out
 
 
 def _lowest(branches: list[Branch], values: Array) -> Array:
     curves = [np.interp(values, *each.table(), left=np.nan, right=np.nan) for each in branches]
-    return np.asarray(np.fmin.reduce(curves, axis=0))
+    return np.asarray(np.fmin.reduce([np.full(len(values), np.nan), *curves], axis=0))
+
+
+@dataclass
+class _Valleys:
+    "The branches of a profile, and the fit's calls that may point to others."
+
+    branches: list[Branch]
+    points: Array
+    statistics: Array
+
+    def _left_out(self) -> NDArray[np.bool_]:
+        "The calls that belong in the 95% set, which the curves do not put there."
+        found = _lowest(self.branches, self.points[:, 0])
+        critical = chdtri(self.branches[0].df, 0.05)
+        return np.asarray((self.statistics < critical) & ~(found <= critical))
+
+    def _missed(self) -> NDArray[np.bool_]:
+        "The calls that the curves do not account for."
+        far = ~(_lowest(self.branches, self.points[:, 0]) < self.statistics + chdtri(1, 0.05))
+        return np.asarray(far | self._left_out())
+
+    def trace(self, span: tuple[float, float]) -> Calls[None]:
+        "Trace the estimate's valley, and then those of the missed calls."
+        first = self.branches[0]
+        path, estimate = first.path, first.start
+        first.start = (yield from path.minimum(estimate.z, estimate)) or estimate
+        yield from first.trace(span, whole=True)
+        for _ in range(MOST_BASINS):
+            if not (missed := self._missed()).any():
+                break
+            z = self.points[missed][np.argmin(self.statistics[missed])]
+            found = yield from path.minimum(z, replace(estimate, wear=np.inf))
+            if homes := [each for each in self.branches if found and each.holds(found)]:
+                homes[0].nodes[z[0]] = found
+                yield from homes[0].refine()
+            elif found:
+                self.branches.append(Branch(path, first.df, found, earlier=list(self.branches)))
+                yield from self.branches[-1].trace(span, whole=False)
+            others = np.abs(self.points[:, 0] - z[0]) > path.scale[0]
+            self.points, self.statistics = self.points[others], self.statistics[others]
+
+    def open_stretches(self) -> list[tuple[float, float]]:
+        "The stretches of t that are unresolved."
+        first, *others = self.branches
+        stretches = first.open_stretches(self.points[self._left_out(), 0])
+        return stretches + [each for branch in others for each in branch.open_stretches()]
 
 
 def trace_profile(
@@ -221,31 +303,18 @@ def trace_profile(
     span: tuple[float, float],  # The bounds of t
     df: int,
     known: tuple[Array, Array],  # The fit's calls, and their S under the covariance at the estimate
+    budget: float = np.inf,  # Of calls
 ) -> Calls[Curve]:
     "The profile of the first parameter."
-    start = (yield from path.minimum(estimate.z, estimate)) or estimate
-    branches = [Branch(path, df, start)]
-    yield from branches[0].trace(span, whole=True)
-    points, statistics = (each[known[1] < chdtri(df, 0.01)] for each in known)
-    for _ in range(MOST_BASINS):
-        missed = ~(_lowest(branches, points[:, 0]) < statistics + chdtri(1, 0.05))
-        if not missed.any():
-            break
-        z = points[missed][np.argmin(statistics[missed])]
-        found = yield from path.minimum(z, replace(estimate, wear=np.inf))
-        if homes := [each for each in branches if found and each.holds(found)]:
-            homes[0].nodes[z[0]] = found
-            yield from homes[0].refine()
-        elif found:
-            branches.append(Branch(path, df, found))
-            yield from branches[-1].trace(span, whole=False)
-        others = np.abs(points[:, 0] - z[0]) > path.scale[0]
-        points, statistics = points[others], statistics[others]
+    branches = [Branch(path, df, estimate, {estimate.z[0]: estimate}, ahead=set(span))]
+    valleys = _Valleys(branches, *(each[known[1] < chdtri(df, 0.01)] for each in known))
+    ended = yield from within(valleys.trace(span), budget)
     values = np.unique(np.concatenate([each.table()[0] for each in branches]))
-    statistics = _lowest(branches, values)
-    values = np.unique([*span, *values])
-    statistics = np.pad(statistics, np.isinf(span).astype(int), "edge")
+    ends = np.array(span) != values[[0, -1]]
+    statistics = np.pad(_lowest(branches, values), ends.astype(int), "edge")
+    values, stretches = np.unique([*span, *values]), valleys.open_stretches()
+    for low, high in stretches:
+        kept = (min(low, estimate.z[0]) <= values) & (values <= max(high, estimate.z[0]))
+        statistics[kept] = np.nanmin(statistics)
     evaluated = np.isin(values, [t for each in branches for t in each.nodes])
-    unsure = [t for each in branches for t, node in each.nodes.items() if node and not node.settled]
-    settled = not np.any(_lowest(branches, np.array(unsure)) > chdtri(df, 0.05))
-    return Curve(values, statistics, evaluated, settled and all(each.refined for each in branches))
+    return Curve(values, statistics, evaluated, settled=not stretches, cut_short=not ended)
