@@ -135,6 +135,7 @@ website:
             about: From one start to one checked minimum.
             contents:
               - solvers/adaptive/evaluations.ipynb
+              - solvers/adaptive/rounds.ipynb
               - solvers/adaptive/state.ipynb
               - solvers/adaptive/scales.ipynb
               - solvers/adaptive/descent.ipynb
@@ -147,6 +148,7 @@ website:
             about: Restarts, the verdict, and what is kept for later stages.
             contents:
               - solvers/adaptive/restarts.ipynb
+              - solvers/adaptive/opening.ipynb
               - solvers/adaptive/basins.ipynb
               - solvers/adaptive/verdict.ipynb
               - solvers/adaptive/balance.ipynb

@@ -13,7 +13,7 @@ from ..running.calls import Outcome
 from ..running.parameters import Space, make_space
 from ..running.run import Run
 
-# %% ../../nbs/estimation/opening.ipynb #c06fd477
+# %% ../../nbs/estimation/opening.ipynb #50d8bb56
 def supplied_space(
     estimate: Any,
     bounds: Any,
@@ -39,7 +39,7 @@ def begin(run: Run, supplied: bool, detail: bool) -> Outcome:
     "The first call. A supplied estimate must work: no other point will do."
     if supplied and (outcome := run.ledger.outcome(run.x, "start", detail)).error:
         raise run.ledger.explained(replace(outcome, exception=run.ledger.exception), run.x)
-    return run.begin(detail)
+    return run.begin(detail, search=not supplied)
 
 
 def moment_names(outcome: Outcome) -> tuple[str, ...]:

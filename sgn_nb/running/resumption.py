@@ -42,7 +42,7 @@ BATCH_RATIO = 4  # Up to here, keeping the old batch size costs about as much as
 def _batch(stored: int | None, workers: int) -> int:
     return stored if stored and max(stored / workers, workers / stored) <= BATCH_RATIO else workers
 
-# %% ../../nbs/running/resumption.ipynb #72f531cc
+# %% ../../nbs/running/resumption.ipynb #acbe3d45
 class Resumption:
     "Connects the searches of one run to its checkpoint, if it has one."
 
@@ -54,17 +54,18 @@ class Resumption:
         ledger.before_new_calls = self._check_end
 
     @contextmanager
-    def starting(self) -> Iterator[None]:
-        "Look for a start in batches of the size that the stored run had."
-        ledger, options = self.ledger, self.ledger.options
+    def starting(self) -> Iterator[bool]:
+        "Look for a start as the stored run did. Yields whether its first call was made alone."
+        ledger, options, alone = self.ledger, self.ledger.options, False
         if self.checkpoint:
             calls, size = self.checkpoint.contents.calls, self.checkpoint.header.get("batch")
             rounds = Counter(each.round for each in calls if each.stage == "start")
             found = 0 < rounds.total() < len(calls)
             size = max(rounds.values()) if found else _batch(size, options.workers)
             ledger.options = replace(options, workers=size)
+            alone = bool(ledger.given) or (found and rounds[0] == 1)
         try:
-            yield
+            yield alone
         finally:
             ledger.options = options
 

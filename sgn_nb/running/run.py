@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['CHECK_DRAWS_AFTER', 'Result', 'Run', 'execute']
 
-# %% ../../nbs/running/run.ipynb #b54f988e
+# %% ../../nbs/running/run.ipynb #7971b6a1
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -35,7 +35,7 @@ from sgn_nb.running.solution import (
     residuals,
     stack_moments,
 )
-from .start import find_start
+from .start import companions, find_start
 from .tasks import Weighted, Whiten
 from .verification import check_model
 from .workers import open_pool
@@ -53,7 +53,7 @@ _FRESH_DRAWS = (
     "function, or seed a new generator inside it."
 )
 
-# %% ../../nbs/running/run.ipynb #0d58d17f
+# %% ../../nbs/running/run.ipynb #69d2e800
 class Run:
     "One estimation: a start, then stages of search under different weights, then a solution."
 
@@ -86,12 +86,13 @@ class Run:
             self.warnings.append(text)
             warn(text)
 
-    def begin(self, detail: bool = False) -> Outcome:
+    def begin(self, detail: bool = False, search: bool = True) -> Outcome:
         "Stand on a point where the model works, or raise the model's own exception."
         for doubt in self.space.doubts:
             self.warn(doubt)
-        with self.resumption.starting():
-            chosen = find_start(self.ledger, self.rng("start"), detail)
+        with self.resumption.starting() as alone:
+            beside = companions(self.ledger, self.rng("opening")) if search and not alone else None
+            chosen = find_start(self.ledger, self.rng("start"), detail, beside)
         self.x = chosen.x
         return chosen.outcome
 

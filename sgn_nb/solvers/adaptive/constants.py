@@ -8,7 +8,7 @@ __all__ = ['Constants']
 # %% ../../../nbs/solvers/adaptive/constants.ipynb #49fa664a
 from dataclasses import dataclass
 
-# %% ../../../nbs/solvers/adaptive/constants.ipynb #76e89328
+# %% ../../../nbs/solvers/adaptive/constants.ipynb #3575300b
 @dataclass(frozen=True)
 class Constants:
     "The choices in `Adaptive` that no derivation fixes. None is an option."
@@ -38,6 +38,8 @@ class Constants:
     poor_step: float = 0.1  # A step that gains less than this share of its promise has failed
     good_step: float = 0.6  # One that gains more than this doubles the region
     spread: float = 2.5  # Spare workers try steps this many times longer and shorter
+    ahead: float = 0.5  # And probe at this share of the step, as the next step will be shorter,
+    least_ahead: float = 0.25  # but at this share of the ellipsoid or more, to clear the noise
     arrival: float = 0.3  # In standard errors: closer than this, the check takes over
     progress: float = 0.2  # A search stalls if the objective fails to fall by this share
     patience: float = 6  # in this many calls, beyond one for each parameter
@@ -70,6 +72,7 @@ class Constants:
 
     # Restarts
     covers: float = 0.4  # Covering points for each restart, per parameter
+    plateau: float = 4  # And at most this many, to leave a plateau at the start
     zoom: float = 3  # Within very wide bounds, every other restart stays this many scales away
     apart: float = 1  # Steps that a restart takes on its own calls; twice that after a good fit
     bowl: float = 0.25  # The relative error within which a basin's model explains a point

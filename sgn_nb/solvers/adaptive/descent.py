@@ -46,7 +46,7 @@ def refit(search: LocalSearch) -> tuple[LocalModel, Array]:
     search.jacobian = model.slope @ shape.T / search.scale
     return model, shape
 
-# %% ../../../nbs/solvers/adaptive/descent.ipynb #6172b6e2
+# %% ../../../nbs/solvers/adaptive/descent.ipynb #297b2967
 def _probes(
     search: LocalSearch, model: LocalModel, shape: Array, around: Array, count: int
 ) -> Array:
@@ -71,9 +71,10 @@ def _iterate(search: LocalSearch, steps: ModelSteps, batch: int, explored: bool)
         other = steps.best(factor * length(step))[0]
         trials += [other] * (length(other - step) > length(other) / c.spread**2)
     count = batch - len(trials)
-    spare = list(_probes(search, steps.model, steps.shape, step, count)) if count else []
+    share = np.clip(c.ahead * np.linalg.norm(step @ steps.shape), c.least_ahead, 1)
+    spare = list(_probes(search, steps.model, steps.shape / share, step, count)) if count else []
     kinds = ["step"] * len(trials) + ["probe"] * len(spare)
-    found = yield from seen.ask(search.at(np.array([*trials, *spare])), kinds)
+    found = yield from search.ask(search.at(np.array([*trials, *spare])), kinds)
     search.count_step()
     search.consider(found)
     least, taken = min((p.objective, length(s)) for p, s in zip(found, trials, strict=False))
@@ -87,7 +88,7 @@ def _iterate(search: LocalSearch, steps: ModelSteps, batch: int, explored: bool)
     if batch > 1:
         return float(np.sqrt(batch))
     probe = _probes(search, *refit(search), 0 * step, 1)
-    search.consider((yield from seen.ask(search.at(probe), "probe")))
+    search.consider((yield from search.ask(search.at(probe), "probe")))
     return 2.0
 
 # %% ../../../nbs/solvers/adaptive/descent.ipynb #e06e96be

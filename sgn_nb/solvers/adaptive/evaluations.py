@@ -58,7 +58,7 @@ def whitener(noise: Array) -> tuple[Array, int]:
     varies = values > len(noise) * RANK * values.max()
     return (axes / np.sqrt(np.where(varies, values, 1.0))).T / spread, int(varies.sum())
 
-# %% ../../../nbs/solvers/adaptive/evaluations.ipynb #ab2dc555
+# %% ../../../nbs/solvers/adaptive/evaluations.ipynb #fb891123
 class Evaluations:
     "The task, and every point that has been evaluated for it."
 
@@ -76,7 +76,7 @@ class Evaluations:
         self.fresh = 0.0  # The noise of each whitened moment that is new at every call
         self.start = self.lowest = Point.of(task.start, task.residual)
         self.points: list[Point] = []  # Those where the model works
-        self._keys: set[bytes] = set()
+        self._by_place: dict[bytes, Point] = {}
         self.before_request: Callable[[], None] = lambda: None
         for point in [self.start, *map(Point.of, *(task.known or ((), ())))]:
             self.add(point)
@@ -89,11 +89,15 @@ class Evaluations:
         return float(np.linalg.norm(self.whiten(residual)))
 
     def add(self, point: Point) -> None:
-        if point.works and (key := (point.x + 0.0).tobytes()) not in self._keys:
-            self._keys.add(key)
+        if point.works and (key := (point.x + 0.0).tobytes()) not in self._by_place:
+            self._by_place[key] = point
             self.points.append(point)
             if point.objective < self.lowest.objective:
                 self.lowest = point
+
+    def find(self, x: Array) -> Point | None:
+        "The evaluation at a point, if there is one that worked."
+        return self._by_place.get((x + 0.0).tobytes())
 
     def ask(
         self, points: Sequence[Array] | Array, kinds: str | Sequence[str]

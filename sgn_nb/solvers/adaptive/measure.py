@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = ['pack', 'measure']
 
-# %% ../../../nbs/solvers/adaptive/measure.ipynb #069d68d1
+# %% ../../../nbs/solvers/adaptive/measure.ipynb #71b4e1b2
 from typing import Any
 
 import numpy as np
+from .opening import informative
 
 from .averaging import average
-from .basins import informative
 from .check import first_slope
 from .constants import Constants
 from .evaluations import Evaluations

@@ -38,7 +38,7 @@ def explains(basin: LocalSearch, point: Point, strict: bool = False) -> bool:
     allowed = c.bowl * (min(length, basin.seen.length(basin.point.residual)) if strict else length)
     return bool(not lower and np.linalg.norm(change - line) < allowed + slack)
 
-# %% ../../../nbs/solvers/adaptive/restarts.ipynb #e315d76f
+# %% ../../../nbs/solvers/adaptive/restarts.ipynb #5993f5e7
 class Covering:
     "Points that cover the box, and the choice among them of where to restart."
 
@@ -52,17 +52,20 @@ class Covering:
         self.unused: list[Point] = []
         self.visited: list[Array] = []
 
+    def draw(self, count: int, near: LocalSearch | None = None) -> list[Array]:
+        "More of the sequence. Near a search, very wide bounds give way to a few scales."
+        lower, upper = self.seen.task.lower, self.seen.task.upper
+        if near is not None:
+            reach = np.where(near.boxed, np.inf, near.constants.zoom * near.scale)
+            lower, upper = np.clip([near.point.x - reach, near.point.x + reach], lower, upper)
+        return [lower + next(self.sequence) * (upper - lower) for _ in range(count)]
+
     def extend(
-        self, count: int, best: LocalSearch | None = None, also: Sequence[Array] = ()
+        self, count: int, near: LocalSearch | None = None, also: Sequence[Array] = ()
     ) -> Asking[None]:
-        "Evaluate more of the sequence. Around `best`, very wide bounds give way to a few scales."
-        task, lower, upper = self.seen.task, self.seen.task.lower, self.seen.task.upper
-        if best is not None:
-            reach = np.where(best.boxed, np.inf, best.constants.zoom * best.scale)
-            lower, upper = np.clip([best.point.x - reach, best.point.x + reach], lower, upper)
-        count += -(count + len(also)) % task.batch
-        points = [lower + next(self.sequence) * (upper - lower) for _ in range(count)]
-        found = yield from self.seen.ask([*also, *points], "cover")
+        "Evaluate at least so many more, in whole rounds."
+        count += -(count + len(also)) % self.seen.task.batch
+        found = yield from self.seen.ask([*also, *self.draw(count, near)], "cover")
         working = self.unused + [point for point in found if point.works]
         self.unused = sorted(working, key=lambda point: point.objective)[: self.KEPT]
         self.drawn += count

@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['Flags', 'RESOLUTION', 'COINCIDENT', 'NEIGHBOURHOOD', 'LocalSearch', 'Stall']
 
-# %% ../../../nbs/solvers/adaptive/state.ipynb #e16529bb
+# %% ../../../nbs/solvers/adaptive/state.ipynb #3411848a
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -13,11 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
-from .evaluations import LARGEST, Evaluations, Point
+from .evaluations import LARGEST, Asking, Evaluations, Point
 from ...theory.arrays import Array
 from ...theory.trust_region import TrustRegion
 
-# %% ../../../nbs/solvers/adaptive/state.ipynb #3742eba9
+# %% ../../../nbs/solvers/adaptive/state.ipynb #796e1cc5
 Flags: TypeAlias = NDArray[np.bool_]
 RESOLUTION = 1e-9  # Of a parameter's scale: a move that still has seven digits above rounding
 COINCIDENT = 1e-3  # Of an ellipsoid: closer evaluations make the regression ill-conditioned
@@ -48,7 +49,7 @@ class LocalSearch:
     _supplied: tuple[Point, Array] | None = None
     _near: list[Point] = field(default_factory=list)
     _read: int = 0  # How many of the evaluations have been offered to `_near`
-    _apart: float = 0  # Steps still to be taken without the evaluations of earlier searches
+    _apart: float = 0  # Steps still to be taken without the evaluations of other searches
 
     def __post_init__(self) -> None:
         self.constants = self.seen.constants
@@ -126,8 +127,15 @@ class LocalSearch:
             self.move_to(lowest)
 
     def keep_apart(self, steps: float) -> None:
-        "For so many steps, leave earlier evaluations out of the local model."
-        self._apart, self._read = steps, len(self.seen.points)
+        "For so many steps, leave the evaluations of other searches out of the local model."
+        self._apart = steps
+
+    def ask(self, points: Sequence[Array] | Array, kinds: Sequence[str]) -> Asking[list[Point]]:
+        "Have points evaluated, and note them as this search's own."
+        found = yield from self.seen.ask(points, kinds)
+        if self._apart > 0:
+            self._near += [point for point in found if self.seen.find(point.x) is point]
+        return found
 
     def count_step(self) -> None:
         self.seen.report.iterations += 1
@@ -157,8 +165,10 @@ class LocalSearch:
         spacing: float = 0.0,  # Leave out a point this close to a better one
     ) -> tuple[list[Point], Array, Array]:
         "Evaluations nearby, their offsets in the ellipsoid, and the changes in the residual."
-        near, self._read = self._near + self.seen.points[self._read :], len(self.seen.points)
-        offsets = (np.array([point.x for point in near]) - self.point.x) / self.scale @ shape
+        fresh, self._read = self.seen.points[self._read :], len(self.seen.points)
+        near = self._near if self._apart > 0 else self._near + fresh
+        places = np.reshape([point.x for point in near], (-1, len(shape)))
+        offsets = (places - self.point.x) / self.scale @ shape
         lengths = np.hypot.reduce(np.abs(offsets), axis=1)
         order = np.argsort(np.abs(lengths - ideal), kind="stable")
         central, kept = (
