@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['POLL', 'PATIENCE', 'DASK_TIMEOUT', 'Pending', 'dask_threads', 'ExecutorPool']
 
-# %% ../../nbs/running/executors.ipynb #12a97ef7
+# %% ../../nbs/running/executors.ipynb #b1e9227f
 import time
 import uuid
+from bisect import insort
 from collections import deque
 from collections.abc import Collection, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
@@ -60,7 +61,7 @@ def _severity(future: Pending) -> int:
     reply = future.result()
     return 0 if reply is None else bool(reply.outcome.error) + reply.fatal
 
-# %% ../../nbs/running/executors.ipynb #401af763
+# %% ../../nbs/running/executors.ipynb #4fe83338
 class ExecutorPool(Remote):
     "Keeps `size` calls at a time on the user's executor, which it never shuts down."
 
@@ -96,7 +97,7 @@ class ExecutorPool(Remote):
                     if isinstance(reply := self._collect(future), BaseException):
                         errors[index] = reply
                     elif reply is None:
-                        waiting.appendleft((index, self.payload))
+                        insort(waiting, (index, self.payload))  # In order, whichever ended first
                     else:
                         self.answered += 1
                         yield index, reply.open()

@@ -42,7 +42,7 @@ class Latest(dict[bytes, Evaluation]):
 Call: TypeAlias = tuple[Array, bool, str]  # A point, whether its detail is wanted, and its kind
 Wanted: TypeAlias = dict[int, Call]  # By row of a request
 
-# %% ../../nbs/running/ledger.ipynb #651b31fc
+# %% ../../nbs/running/ledger.ipynb #82447368
 class Ledger:
     "The calls of one run."
 
@@ -61,6 +61,7 @@ class Ledger:
         self.cut_short = False  # Whether the budget has refused anything
         self.searching = False  # Whether a solver is asking
         self.repeatable: bool | None = None  # Whether a point gave the same moments twice
+        self.halt: BaseException | None = None  # A stop that takes effect before the next call
         self.on_call: Callable[[int], None] = lambda count: None  # Told the count as calls end
         self.on_batch: Callable[[list[Evaluation]], None] = lambda batch: None
         self.before_new_calls: Callable[[], None] = lambda: None
@@ -174,6 +175,8 @@ class Ledger:
 
     def _spend(self, wanted: Wanted, reserve: int) -> dict[int, Evaluation]:
         "Make as many of these calls as the budget allows, and raise if that is not all."
+        if wanted and self.halt:
+            raise self.halt
         allowed = int(max(min(len(wanted), self.remaining - reserve), 0))
         made = self._call(list(wanted.values())[:allowed], whole=allowed == len(wanted))
         self.cut_short |= allowed < len(wanted)

@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['START_TRIES', 'other_starts', 'companions', 'find_start']
 
-# %% ../../nbs/running/start.ipynb #18b4e8cb
+# %% ../../nbs/running/start.ipynb #d4bc7ee4
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
-from .calls import Evaluation
+from .calls import Evaluation, Outcome, Stopped, point_key
 from .ledger import BudgetSpent, Ledger
 from .parameters import Space
 from .sizes import check_jacobian
@@ -46,7 +46,7 @@ def _check_order(moments: int, parameters: int) -> None:
             "parameters are not identified. Add moments, or hold some parameters with fixed=."
         )
 
-# %% ../../nbs/running/start.ipynb #7b013866
+# %% ../../nbs/running/start.ipynb #68746f41
 def companions(ledger: Ledger, rng: np.random.Generator) -> Request | None:
     "The calls that the method wants beside the one at the start, if there are workers for any."
     space, method, batch = ledger.space, ledger.options.method, ledger.options.workers
@@ -54,6 +54,20 @@ def companions(ledger: Ledger, rng: np.random.Generator) -> Request | None:
         return None
     task = Task(space.start, 0 * space.start, space.lower, space.upper, rng, batch=batch)
     return opening(method, replace(task, jacobian=method.jacobian))
+
+
+def _first_round(ledger: Ledger, detail: bool, beside: Request | None) -> Outcome:
+    "The call at the start. Once that has worked, a stop leaves a result and raises nothing."
+    start = ledger.space.start
+    points, kinds = (list(beside.points), beside.kinds) if beside else ([], ())
+    details = [detail] + [False] * len(points)
+    try:
+        return ledger.outcomes(np.array([start, *points]), ("start", *kinds), details)[0]
+    except (KeyboardInterrupt, Stopped) as cause:
+        if (made := ledger.latest.get(point_key(start))) is None or made.outcome.error:
+            raise
+        ledger.halt = cause
+        return made.outcome
 
 
 def find_start(
@@ -64,12 +78,9 @@ def find_start(
 ) -> Evaluation:
     "The call at the start, or at the first covering point that works if that one fails."
     space, batch = ledger.space, ledger.options.workers
-    points, kinds = (list(beside.points), beside.kinds) if beside else ([], ())
     with suppress(BudgetSpent):
-        details = [detail] + [False] * len(points)
-        start, *rest = ledger.outcomes(np.array([space.start, *points]), ("start", *kinds), details)
-        if start.error:
-            working = [x for x, outcome in zip(points, rest, strict=True) if not outcome.error]
+        if _first_round(ledger, detail, beside).error:
+            working = [each.x for each in ledger.latest.values() if not each.outcome.error]
             others = np.array(working) if working else other_starts(space, rng)
             for begin in range(0, len(others), batch):
                 if np.isfinite(ledger.evaluate(others[begin:][:batch], "cover", detail)).any():
