@@ -278,6 +278,16 @@ def test_fixed_cov_is_the_two_step_formula():
     )
 
 
+@given(st.integers(0, 999), st.integers(1, 6))
+def test_a_fixed_value_warns_if_it_has_the_digits_of_an_estimate(seed, digits):
+    value = np.random.default_rng(seed).normal()
+    fit = calibrated(fixed={"d": 1 / 3, "c": value})
+    (text,) = fit.warnings
+    assert "take 'c' as known" in text and fit.summary().count("as known") == 1
+    assert not calibrated(fixed={"d": 1 / 3, "c": round(value, digits - 1)}).warnings
+    assert not calibrated(fixed={"d": 1 / 3, "c": value}, fixed_cov=0).warnings
+
+
 @pytest.mark.parametrize("cov", [None, sgn.WorstCase(SE)])
 def test_fixed_values_are_said_to_be_taken_as_known_until_the_user_says_so(cov, tmp_path):
     plain, known = calibrated(cov), calibrated(cov, fixed_cov=0)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['reserve_for_errors', 'Inference']
 
-# %% ../../nbs/estimation/errors.ipynb #ed84543f
+# %% ../../nbs/estimation/errors.ipynb #e93fc27a
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -15,7 +15,12 @@ from numpy.typing import NDArray
 
 from .checks import Errors, doubts, flattening, standard_errors
 from .cue import Whitener
-from .first_stage import FirstStage, fixed_jacobian, with_first_stage
+from sgn_nb.estimation.first_stage import (
+    FirstStage,
+    fixed_jacobian,
+    unstated_error,
+    with_first_stage,
+)
 from .fit import Fit
 from .labelling import labelled, labelled_bounds, own_errors
 from .linearization import linearize
@@ -55,7 +60,7 @@ def _smooth(run: Run, derivative: Derivative, cov: Array) -> bool:
     miss, size = np.linalg.norm([moved - here - expected, expected] @ metric.T, axis=1)
     return bool(miss < 0.01 * size)
 
-# %% ../../nbs/estimation/errors.ipynb #6def5971
+# %% ../../nbs/estimation/errors.ipynb #57f008a9
 @dataclass
 class Inference:
     "What is known about an estimate's error. Whatever a run did not get to stays NaN."
@@ -188,6 +193,8 @@ class Inference:
         remedy *= self.worst_case is None
         for doubt in doubts(run.x, derivative.moments, run.space, own, weak, remedy):
             run.warn(doubt)
+        if self.first_stage is None:
+            run.warn(unstated_error(run.space))
         if self.settings["Weights"] != "cue":  # Its first-order condition is another
             self._check_step(derivative.moments, plain)
         reasons, quality, allowed = list[str](), (1.0, np.inf), np.inf

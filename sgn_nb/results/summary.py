@@ -119,7 +119,7 @@ def _text(title: str, facts: Mapping[str, str], cells: list[list[str]], notes: l
     lines = [wrapper.fill(key.ljust(indent) + value) for key, value in facts.items()]
     return "\n".join([title, *table, "-" * len(table[0]), *lines, table[0], *notes])
 
-# %% ../../nbs/results/summary.ipynb #10721720
+# %% ../../nbs/results/summary.ipynb #40b59314
 NOTED_INDEX = 300  # Milder collinearity is common and harmless, and is left to `diagnostics()`
 
 
@@ -134,7 +134,8 @@ def remarks(fit: Results) -> list[str]:
             "too narrow to hold the solution."
         )
     held = fit.params.index.drop(fit.free)
-    if len(held) and fit.fixed_jacobian is None and fit.se.notna().any():
+    said = any("fixed_cov" in text for text in fit.warnings)
+    if len(held) and fit.fixed_jacobian is None and fit.se.notna().any() and not said:
         notes.append(
             f"Note: The standard errors take {', '.join(map(repr, held))} as known. If a fixed "
             "value is an estimate, give its variance in fixed_cov; if none is, pass fixed_cov=0."

@@ -26,7 +26,8 @@ Case: TypeAlias = tuple[str, int]  # A problem and a data set
 
 CASES = [(problem, data) for data in range(10) for problem in PROBLEMS]
 FEWER = [case for case in CASES if case[1] < 5]  # For the rivals, and for all but the main setting
-QUICK = [case for case in FEWER if case[0] not in ("aiyagari", "retirement")]
+QUICK = [case for case in CASES if case[0] not in ("aiyagari", "retirement")]
+BATCHES = (2, 8, 32)
 STOPPING = ("DFO-LS", "least_squares")  # The rivals that stop by themselves on noisy moments
 MAIN_RIVALS = ("DFO-LS, noisy", "DFO-LS")  # In the race to the target; --rivals adds others
 SEEDS = "0 to 9, or 0 to 4 where there are five"
@@ -134,7 +135,7 @@ def main() -> None:
         done = _to_targets("bench_variants", jobs, [best], workers)
         write_results(name, _scored(done, best, *keep), SEEDS)
 
-    variants("bench_batches", [j for b in (2, 8) for j in _jobs(lowest, QUICK, batch=b)], "batch")
+    variants("bench_batches", [j for b in BATCHES for j in _jobs(lowest, QUICK, batch=b)], "batch")
     variants("bench_failures", _jobs(lowest, QUICK, fail=True))
     wide = run_jobs("bench_large", [Job(large, {"data": data}) for data in range(3)], workers)
     write_results("bench_large", wide.drop(columns="cpu_seconds"), "0 to 2")

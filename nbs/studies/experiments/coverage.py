@@ -194,7 +194,6 @@ def replicate(design: str, seed: int, run: str = "default") -> list[Row]:
         "rejected": float(fit.j_test().pvalue < 0.05) if fit.j_df > 0 else np.nan,
         "blamed": blamed,
         "warned": bool(fit.warnings),
-        "noted": len(fit.free) < len(fit.params) and "fixed_cov" in fit.summary(),
         "calls": fit.nfev,
     }
     rows, usual = [], fit.conf_int().T
@@ -214,7 +213,6 @@ def tabulate(rows: pd.DataFrame) -> pd.DataFrame:
     """A row for each design, run and parameter."""
     rows = rows.assign(
         silent=~rows["covered"] & ~rows["warned"],
-        unremarked=~rows["covered"] & ~rows["warned"] & ~rows["noted"],
         endless=np.isinf(rows["length"]),
         split=rows["pieces"] > 1,
     )
@@ -226,8 +224,6 @@ def tabulate(rows: pd.DataFrame) -> pd.DataFrame:
         in_pieces=("split", "mean"),
         warned=("warned", "mean"),
         silent_misses=("silent", "mean"),
-        noted=("noted", "mean"),
-        unremarked_misses=("unremarked", "mean"),
         j_rejects=("rejected", "mean"),
         model_blamed=("blamed", "mean"),
         bias=("error", "mean"),

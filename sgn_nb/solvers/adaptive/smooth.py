@@ -5,10 +5,11 @@
 # %% auto #0
 __all__ = ['GOLDEN', 'THIRD_DIFFERENCE', 'SHORTEST', 'is_smooth', 'noise_level', 'differentiate']
 
-# %% ../../../nbs/solvers/adaptive/smooth.ipynb #0747f7a0
+# %% ../../../nbs/solvers/adaptive/smooth.ipynb #92eca849
 import numpy as np
 
-from .evaluations import LARGEST, Asking, Point, together
+from .evaluations import LARGEST, Asking, Point
+from .rounds import together
 from .state import RESOLUTION, LocalSearch
 from ...theory.arrays import Array
 from ...theory.local_model import ROUNDING
