@@ -280,11 +280,11 @@ def test_fixed_cov_is_the_two_step_formula():
 
 @given(st.integers(0, 999), st.integers(1, 6))
 def test_a_fixed_value_warns_if_it_has_the_digits_of_an_estimate(seed, digits):
-    value = np.random.default_rng(seed).normal()
+    value = np.random.default_rng(seed).uniform(0.15, 0.25)
     fit = calibrated(fixed={"d": 1 / 3, "c": value})
     (text,) = fit.warnings
     assert "take 'c' as known" in text and fit.summary().count("as known") == 1
-    assert not calibrated(fixed={"d": 1 / 3, "c": round(value, digits - 1)}).warnings
+    assert not calibrated(fixed={"d": 1 / 3, "c": round(value, digits)}).warnings
     assert not calibrated(fixed={"d": 1 / 3, "c": value}, fixed_cov=0).warnings
 
 

@@ -9,12 +9,12 @@ __all__ = ['RIVALS', 'UNSEEN', 'RELAPSES', 'RETREATS', 'Basins']
 from typing import Any
 
 import numpy as np
-from .opening import first_point, informative
 
 from .check import check, first_slope, polish
 from .descent import descend
 from .evaluations import LARGEST, Asking, Evaluations, Point
 from .memory import VERSION, notes, restore
+from .opening import first_point, informative
 from .restarts import Covering, explains
 from .state import Flags, LocalSearch
 from .verdict import WORTH_WARNING, chance, degenerate, fits

@@ -9,13 +9,13 @@ __all__ = ['pack', 'measure']
 from typing import Any
 
 import numpy as np
-from .opening import informative
 
 from .averaging import average
 from .check import first_slope
 from .constants import Constants
 from .evaluations import Evaluations
 from .memory import VERSION, restore
+from .opening import informative
 from .scales import survey, unresponsive
 from .smooth import differentiate, is_smooth
 from .state import LocalSearch

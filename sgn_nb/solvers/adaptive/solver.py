@@ -12,14 +12,14 @@ from numbers import Integral
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
-from .opening import spare_points
-from .rounds import Routine, serve
 
 from .balance import needs_balance, search_balanced
 from .basins import RELAPSES, Basins
 from .constants import Constants
 from .evaluations import Asking, Evaluations
 from .measure import pack
+from .opening import spare_points
+from .rounds import Routine, serve
 from .state import LocalSearch
 from .verdict import chance, equals, fits, verdict
 from ..protocol import Report, Request, Search, Task
