@@ -5,6 +5,7 @@ The process that is forked runs no cell and never imports sgn_nb, so notebooks s
 """
 
 import atexit
+import gc
 import json
 import os
 import signal
@@ -113,6 +114,7 @@ def _serve() -> None:
     for name in SHARED:
         import_module(name)
     sys.modules["pandas"].options.display.max_columns = 20  # Its choice when imported in a kernel
+    gc.freeze()  # Or each kernel would scan, and so copy, all that it shares with this process
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # Kernels that end leave no zombies
     for line in sys.stdin:
         if pid := os.fork():
