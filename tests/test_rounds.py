@@ -2,6 +2,7 @@
 
 import math
 from concurrent.futures import Executor, Future
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,8 +11,11 @@ from hypothesis import strategies as st
 
 import sgn_nb as sgn
 from sgn_nb.running import verification
+from sgn_nb.solvers.adaptive import basins
+from sgn_nb.solvers.adaptive.constants import Constants
+from sgn_nb.solvers.adaptive.evaluations import Evaluations, Point
 from sgn_nb.solvers.adaptive.rounds import Routine, serve
-from sgn_nb.solvers.protocol import Request
+from sgn_nb.solvers.protocol import Report, Request, Task
 
 pytestmark = pytest.mark.filterwarnings("ignore::sgn_nb.EstimationWarning")
 
@@ -97,6 +101,40 @@ def test_the_first_round_holds_what_the_search_will_need(options, kinds):
 def test_the_probes_of_the_first_round_are_the_ones_that_the_search_uses():
     history = fit(start=(0.3, 1.2), bounds=None).solution.history
     assert history[history["round"] == 1]["kind"].iloc[0] == "step"
+
+
+@given(st.integers(1, 9), st.integers(1, 6))
+def test_the_start_and_its_probes_take_the_fewest_rounds_possible(size, workers):
+    options = {"workers": workers, "executor": InOrder(), "seed": 0, "progress": False}
+    history = sgn.minimize(lambda t: t - 3, np.ones(size), max_evals=20, **options).history
+    assert history[history["kind"] == "step"]["round"].min() == math.ceil((1 + size) / workers)
+
+
+@pytest.mark.parametrize("workers", [1, 2, 3, 4])
+def test_one_round_shows_that_moments_are_step_functions(workers):
+    options = {"workers": workers, "executor": InOrder(), "seed": 0, "progress": False}
+    history = sgn.minimize(lambda t: np.round(t, 1) - [2.04, 2.96], [1, 1], **options).history
+    assert history[history["kind"] == "check"]["round"].nunique() == 1
+
+
+@given(st.lists(st.sampled_from(["known", "new", "flat"]), min_size=1, max_size=6), st.data())
+def test_the_order_in_which_restarts_end_does_not_change_how_many_are_needed(endings, data):
+    def descend(search, *_):
+        yield from ()
+        return "flat" if endings[int(search.point.x[0])] == "flat" else "arrived"
+
+    task = Task(np.zeros(1), np.ones(1), -np.ones(1), np.ones(1), np.random.default_rng(0))
+    run = basins.Basins(Evaluations(task, Report(task.start), Constants()), None)
+    run._known = lambda point, strict=False: endings[int(point.x[0])] == "known"
+    for k in range(len(endings)):
+        run.streak.append(search := run.launch(Point.of(np.array([k]), np.ones(1)), run.boxed))
+        search.restart, search.status = True, "moving"
+    with mock.patch.object(basins, "descend", descend):
+        for search in data.draw(st.permutations(run.active)):
+            assert not list(run.follow(search))
+    run.remember()
+    in_a_row = " ".join(endings).split("new")[-1].count("known")
+    assert run.seen.report.memory["counts"][2:] == [endings.count("new"), in_a_row]
 
 
 @pytest.mark.parametrize("workers", [2, 8, 32])

@@ -19,7 +19,7 @@ from .restarts import Covering, explains
 from .state import Flags, LocalSearch
 from .verdict import WORTH_WARNING, chance, degenerate, fits
 
-# %% ../../../nbs/solvers/adaptive/basins.ipynb #f7b2d8d0
+# %% ../../../nbs/solvers/adaptive/basins.ipynb #91d69b78
 RIVALS = 8  # The lowest basins: only these are recognised again, so time per call is bounded
 UNSEEN = 0.5  # Basins added to those found, for any not yet seen: as in Jeffreys' prior on a count
 RELAPSES = 4  # How often a lower point may turn up far from a checked minimum, and be followed
@@ -36,7 +36,7 @@ class Basins:
         self.start = np.array(stored.get("start", task.start))  # Of the first stage
         self.boxed = informative(self.start, task.lower, task.upper, seen.constants.wide)
         self.bounded = bool(np.isfinite(task.upper - task.lower).all())
-        self.restarts, self.retreats, self.others, self.streak = stored.get("counts", [0] * 4)
+        self.restarts, self.retreats, self.others, ended = stored.get("counts", [0] * 4)
         self.covering = Covering(seen, stored.get("drawn", 0) if stored is task.resumed else 0)
         seen.fresh = stored.get("fresh", 0.0)
         searches = [restore(seen, each) for each in stored.get("searches", [])]
@@ -48,6 +48,9 @@ class Basins:
         self.active = [search for search in searches if search.status in ("new", "moving")]
         self.found = [search for search in searches if search not in self.active]
         self.unsure = {search for search in self.found if search.checked}  # Their models are lost
+        # The restarts begun since the last that found a new basin. Of ended ones, a count is kept.
+        self.streak: list[LocalSearch | None] = [None] * ended
+        self.streak += [search for search in self.active if search.restart]
         self.relapses = 0
         self._notes: dict[LocalSearch, dict[str, Any]] = {}
         seen.before_request = self.remember
@@ -63,11 +66,12 @@ class Basins:
         self._notes = {
             s: self._notes.get(s, notes(s)) if s.status == "new" else notes(s) for s in searches
         }
+        ended = sum(not (search and search.restart) for search in self.streak)
         self.seen.report.x = self.seen.lowest.x
         self.seen.report.memory = {
             "adaptive": VERSION,
             "start": self.start.tolist(),
-            "counts": [self.restarts, self.retreats, self.others, self.streak],
+            "counts": [self.restarts, self.retreats, self.others, ended],
             "fresh": self.seen.fresh,
             "drawn": self.covering.drawn,
             "searches": list(self._notes.values()),
@@ -116,14 +120,15 @@ class Basins:
             search.status = yield from descend(search, batch, familiar, beat)
             self.covering.visited.append(search.point.x)
         self.active.remove(search)
-        restart, search.restart = search.restart, False
-        if self._known(search.point):
-            self.streak += restart
-        else:
-            if restart and search.status != "flat":
-                self.others, self.streak = self.others + 1, 0
+        if not self._known(search.point):
+            new = search.status != "flat"  # A plateau neither ends the streak nor adds to it
+            self.others += search.restart and new
+            if search in self.streak:
+                place = self.streak.index(search)
+                del self.streak[0 if new else place : place + 1]
             self.found.append(search)
             self.sort()
+        search.restart = False
 
     def sort(self) -> None:
         "Put the lowest basin first, and drop those that a lower one has turned out to explain."
@@ -172,8 +177,7 @@ class Basins:
         # A good fit is enough for an estimate, but may leave room for a lower point.
         room = self.seen.task.lowest and self.best.objective > self.best.price
         doubt = float(np.clip(doubt, room, c.suspicion))
-        needed = c.confirmations + doubt * (self.others + UNSEEN)
-        needed -= self.streak + sum(search.restart for search in self.active)
+        needed = c.confirmations + doubt * (self.others + UNSEEN) - len(self.streak)
         return int(np.ceil(min(needed, c.most_restarts - self.restarts)))
 
     def restart(self, left: int) -> Asking[None]:
@@ -186,6 +190,7 @@ class Basins:
         for _ in range(min(count, len(self.covering.unused))):
             search = self.launch(self.covering.pick(self.best, steer=not self.others), self.boxed)
             search.restart = True
+            self.streak.append(search)
             search.keep_apart(self.seen.constants.apart * (1 + fits(self.best)))
 
     def lost(self, left: int) -> bool:

@@ -46,7 +46,7 @@ def refit(search: LocalSearch) -> tuple[LocalModel, Array]:
     search.jacobian = model.slope @ shape.T / search.scale
     return model, shape
 
-# %% ../../../nbs/solvers/adaptive/descent.ipynb #297b2967
+# %% ../../../nbs/solvers/adaptive/descent.ipynb #838bc828
 def _probes(
     search: LocalSearch, model: LocalModel, shape: Array, around: Array, count: int
 ) -> Array:
@@ -62,8 +62,8 @@ def _probes(
     return np.asarray(around + np.where(blocked[:, None], back, ahead))
 
 
-def _iterate(search: LocalSearch, steps: ModelSteps, batch: int, explored: bool) -> Asking[float]:
-    "Try a step, and blame a failure on the radius or on the model. Returns the effort."
+def _iterate(search: LocalSearch, steps: ModelSteps, batch: int, explored: bool) -> Asking[int]:
+    "Try a step, and blame a failure on the radius or on the model. Returns the calls made."
     seen, c, center, length = search.seen, search.constants, search.point, steps.region.length
     step, promised = steps.best(search.radius)
     trials = [step]
@@ -82,16 +82,16 @@ def _iterate(search: LocalSearch, steps: ModelSteps, batch: int, explored: bool)
     radius = next_radius(search.radius, taken, ratio, c.poor_step, c.good_step)
     if ratio > c.poor_step or explored or least == np.inf:
         search.radius = radius
-        return float(np.sqrt(batch))
+        return batch
     # The model may be at fault, so the region shrinks only over a probe in every direction.
     search.radius *= (radius / search.radius) ** min(batch / (seen.size + 1), 1)
     if batch > 1:
-        return float(np.sqrt(batch))
+        return batch
     probe = _probes(search, *refit(search), 0 * step, 1)
     search.consider((yield from search.ask(search.at(probe), "probe")))
-    return 2.0
+    return 2
 
-# %% ../../../nbs/solvers/adaptive/descent.ipynb #e06e96be
+# %% ../../../nbs/solvers/adaptive/descent.ipynb #4af18a2f
 def descend(
     search: LocalSearch,
     batch: int,
@@ -122,6 +122,7 @@ def descend(
         if stall.idle >= seen.size + c.patience or search.radius < RESOLUTION:
             return "stalled"
         steps = ModelSteps(region, center.residual, model, shape)
-        effort = yield from _iterate(search, steps, batch, explored)
+        calls = yield from _iterate(search, steps, batch, explored)
+        effort = float(max(min(calls, 2), np.sqrt(calls)))
         waited = (waited + effort) * close
         stall.note(search.point.objective, effort)

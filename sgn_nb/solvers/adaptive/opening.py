@@ -31,13 +31,14 @@ def _centre(seen: Evaluations, boxed: Flags, cover: bool) -> tuple[Array, list[A
     unseen = Point(centre, task.residual, np.inf)
     return centre, first_probes(LocalSearch.begin(seen, unseen, boxed))
 
-# %% ../../../nbs/solvers/adaptive/opening.ipynb #ffa4adf6
+# %% ../../../nbs/solvers/adaptive/opening.ipynb #f3e19225
 def spare_points(seen: Evaluations, cover: bool) -> Request:
     "The calls to make beside the one at the start, whose moments are not yet known."
     task, room = seen.task, seen.task.batch - 1
     boxed = informative(task.start, task.lower, task.upper, seen.constants.wide)
     centre, probes = _centre(seen, boxed, cover)
     covers = [centre] * (centre is not task.start)
+    probes = probes[: len(probes) % task.batch]
     if len(covers) + len(probes) > room or task.jacobian:
         probes = []
     if cover and boxed.any():

@@ -132,7 +132,7 @@ def _secant(search: LocalSearch, axis: int, thorough: bool, noise: float) -> Ask
         search.scale[axis] = min(abs(moved) / _share(search, axis), width)
     return point
 
-# %% ../../../nbs/solvers/adaptive/scales.ipynb #abf616bb
+# %% ../../../nbs/solvers/adaptive/scales.ipynb #415b4518
 def unresponsive(search: LocalSearch) -> list[int]:
     "The parameters that hardly move the moments over their whole scale."
     needed = max(search.seen.length(search.point.residual), search.unit)
@@ -149,8 +149,9 @@ def survey(
     "Find each parameter's scale and a first slope."
     chosen = list(range(search.seen.size)) if axes is None else axes
     noise = search.seen.fresh * np.sqrt(2 * len(search.point.residual))  # Between two calls
-    for first in range(0, len(chosen), batch):
-        routines = [_secant(search, k, axes is not None, noise) for k in chosen[first:][:batch]]
+    # The short round comes first, where the start may have paid for it.
+    for end in reversed(range(len(chosen), 0, -batch)):
+        routines = [_secant(search, k, axes is not None, noise) for k in chosen[:end][-batch:]]
         found = yield from together(routines)
         if move:
             search.consider(found)

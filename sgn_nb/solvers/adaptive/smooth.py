@@ -14,7 +14,7 @@ from .state import RESOLUTION, LocalSearch
 from ...theory.arrays import Array
 from ...theory.local_model import ROUNDING
 
-# %% ../../../nbs/solvers/adaptive/smooth.ipynb #fa55f7f6
+# %% ../../../nbs/solvers/adaptive/smooth.ipynb #22c2a1a0
 GOLDEN = (np.sqrt(5) - 1) / 2  # Its multiples spread evenly, so no two parameters' effects cancel
 THIRD_DIFFERENCE = np.sqrt(20)  # Its standard deviation in units of the noise: √(1 + 9 + 9 + 1)
 SHORTEST = 100 * RESOLUTION  # Of a scale: near √ROUNDING, the usual length of a difference
@@ -35,9 +35,10 @@ def is_smooth(search: LocalSearch) -> Asking[bool]:
     "Whether the moments follow a parabola at a tiny scale, and still do a standard error away."
     seen, center, c = search.seen, search.point, search.constants
     far, shares = _test_line(search), [c.tiny, 2 * c.tiny, 3 * c.tiny, 1]
+    batch = seen.task.batch
     for side in (far, -far):  # The second is for a model that fails on the first
         line = [center]
-        for some in (shares[:1], shares[1:]) if seen.task.batch == 1 else (shares,):
+        for some in filter(None, (shares[:batch], shares[batch:])):  # One round may settle it
             line += yield from seen.ask(search.at(np.outer(some, side)), "check")
             if np.array_equal(line[1].residual, center.residual):
                 return False
