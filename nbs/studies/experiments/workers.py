@@ -1,6 +1,6 @@
 """What workers and checkpoints buy: the speed-up of a whole fit, and runs killed at random.
 
-python -m experiments.workers [speed] [kills] [batches] [overhead] [--model sleep|cpu] [--seeds N]
+python -m experiments.workers [speed] [rounds] [kills] [batches] [overhead] [--model sleep|cpu]
 """
 
 import argparse
@@ -32,6 +32,7 @@ from .harness import Job, Row, run_jobs, write_results
 
 SECONDS = 0.2  # The length of a call in the speed study
 PAUSE = 0.002  # And in the study of kills
+TIMED, COUNTED = 4, 20  # Seeds of the timed and the counted fits, for each one of `--seeds`
 BATCHES = (1, 4, 16)
 KILLS = 20
 CHECKS = 2  # The calls with which a resumed run checks the model
@@ -97,6 +98,21 @@ def timed_fit(back_end: str, workers: int, parameters: int, seed: int, model: st
         "j": fit.j_test().statistic,
         "gap_in_se": ((fit.params - alone.params) / alone.se).abs().max(),
         "se_gap": (fit.se / alone.se - 1).abs().max(),
+    }
+
+
+def counted_fit(workers: int, parameters: int, seed: int) -> Row:
+    """The same fit with a model that takes no time, so that rounds can be counted on many."""
+    model = MedianIV(parameters, seed)
+    with ThreadPoolExecutor(1) as thread, warnings.catch_warnings(action="ignore"):
+        options: dict[str, Any] = {"workers": workers, "executor": thread, "progress": False}
+        fit = sgn.gmm(model, bounds=model.bounds, seed=seed, **options)
+    rounds = fit.solution.history["round"].max() + 1
+    return {
+        "calls": fit.nfev,
+        "rounds": rounds,
+        "success": fit.success,
+        "warned": bool(fit.warnings),
     }
 
 
@@ -253,6 +269,9 @@ def _jobs(part: str, seeds: int, model: str) -> list[Job]:
     if part == "overhead":
         settings = [(s, n) for s in ("plain", "checkpoint") for n in (2000, 20_000)]
         return [Job(overhead, {"setting": s, "calls": n}) for s, n in settings]
+    if part == "rounds":
+        fits = [(w, d, s) for w in (1, 2) for d in (2, 3, 5, 8) for s in range(COUNTED * seeds)]
+        return [Job(counted_fit, {"workers": w, "parameters": d, "seed": s}) for w, d, s in fits]
     if part == "batches":
         grid = [(d, b, s) for d in (3, 8) for b in BATCHES for s in range(seeds)]
         return [Job(shared_rounds, {"parameters": d, "batch": b, "seed": s}) for d, b, s in grid]
@@ -268,19 +287,19 @@ def _jobs(part: str, seeds: int, model: str) -> list[Job]:
         return [Job(killed_fit, dict(zip(names, case, strict=True))) for case in cases]
     return [
         Job(timed_fit, {"back_end": b, "workers": w, "parameters": d, "seed": s, "model": model})
-        for s in range(seeds)
+        for s in range(TIMED * seeds)
         for d in (3, 8)
         for b, w in [("local", 1), ("local", 2), ("dask", 1), ("dask", 2)]
     ]
 
 
 def main() -> None:
-    parts = ["speed", "kills", "batches", "overhead"]
+    parts = ["speed", "rounds", "kills", "batches", "overhead"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {parts}; by default all")
     parser.add_argument("--model", choices=["sleep", "cpu"], default="sleep")
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--jobs", type=int, default=1, help="fits timed side by side")
+    parser.add_argument("--jobs", type=int, default=1, help="fits timed or counted side by side")
     parser.add_argument("--resume", action="store_true", help="keep the jobs that are done")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
@@ -288,7 +307,7 @@ def main() -> None:
     for part in arguments.parts or parts:
         name = f"workers_{part}" + "_cpu" * (part == "speed" and arguments.model == "cpu")
         jobs = _jobs(part, arguments.seeds, arguments.model)
-        together = arguments.jobs if part == "speed" else 1
+        together = arguments.jobs if part in ("speed", "rounds") else 1
         table = run_jobs(name, jobs, together, fresh=not arguments.resume)
         seed = f"0 to {table['seed'].max()}" if "seed" in table else 0
         table, load = table.drop(columns="cpu_seconds"), round(os.getloadavg()[2], 1)
