@@ -1,6 +1,7 @@
 """What workers and checkpoints buy: the speed-up of a whole fit, and runs killed at random.
 
-python -m experiments.workers [speed] [rounds] [kills] [batches] [overhead] [--model sleep|cpu]
+python -m experiments.workers [speed] [rounds] [kills] [batches] [overhead]
+    [--model sleep|cpu] [--seeds N] [--jobs N]
 """
 
 import argparse
